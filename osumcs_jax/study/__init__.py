@@ -1,0 +1,1 @@
+"""Studies: validation, waves and storage."""
