@@ -1,0 +1,57 @@
+"""Choose which rows to label, and estimate a GLM from few labels and a cheap surrogate."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from osumcs_jax.core.families import Family as Family
+    from osumcs_jax.core.families import negative_binomial as negative_binomial
+    from osumcs_jax.datasets import load_nhanes as load_nhanes
+    from osumcs_jax.results import Result as Result
+    from osumcs_jax.settings import History as History
+    from osumcs_jax.settings import Options as Options
+    from osumcs_jax.simulation.paper_scenarios import scenario as scenario
+    from osumcs_jax.simulation.runs import Runs as Runs
+    from osumcs_jax.simulation.scenarios import Scenario as Scenario
+    from osumcs_jax.simulation.sweep import sweep as sweep
+    from osumcs_jax.study.estimation import LabelError as LabelError
+    from osumcs_jax.study.estimation import estimate as estimate
+    from osumcs_jax.study.estimation import estimate_from_sample as estimate_from_sample
+    from osumcs_jax.study.glm import fit_glm as fit_glm
+    from osumcs_jax.study.glm import fit_glm_batch as fit_glm_batch
+    from osumcs_jax.study.study import Study as Study
+
+# Names load on first use, so that commands with nothing to compute never wait for JAX.
+_MODULES = {
+    "Family": "core.families",
+    "History": "settings",
+    "LabelError": "study.estimation",
+    "Options": "settings",
+    "Result": "results",
+    "Runs": "simulation.runs",
+    "Scenario": "simulation.scenarios",
+    "Study": "study.study",
+    "estimate": "study.estimation",
+    "estimate_from_sample": "study.estimation",
+    "fit_glm": "study.glm",
+    "fit_glm_batch": "study.glm",
+    "load_nhanes": "datasets",
+    "negative_binomial": "core.families",
+    "scenario": "simulation.paper_scenarios",
+    "sweep": "simulation.sweep",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "core":
+        return import_module("osumcs_jax.core")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("osumcs-jax")
+    if name not in _MODULES:
+        raise AttributeError(f"module 'osumcs_jax' has no attribute {name!r}")
+    return getattr(import_module(f"osumcs_jax.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "core"]

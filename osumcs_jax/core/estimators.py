@@ -1,0 +1,181 @@
+"""The three estimators and their sandwich covariances.
+
+A labelled row has weight w = 1/π, so the factors 1/π² and (1 − π)/π² are w² and w(w − 1).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import chdtri
+
+from osumcs_jax.core.blocks import sum_blocks
+from osumcs_jax.core.families import Family
+from osumcs_jax.core.likelihood import Rows, information, row_derivatives
+from osumcs_jax.core.linalg import Inverse, gram, invert, matmul
+from osumcs_jax.core.newton import Solution, newton
+from osumcs_jax.core.status import Safeguard, Status
+
+_GUARD_LEVEL = 1e-6
+_MIN_DEGREES = 4.0
+
+
+class Estimate(NamedTuple):
+    """Coefficients and their covariance, NaN unless the status is `Status.CONVERGED`.
+
+    `census_cov` estimates the population covariance that labelling every row would give.
+    `safeguards` holds `Safeguard` bits.
+    """
+
+    coef: Array
+    cov: Array
+    census_cov: Array
+    status: Array
+    safeguards: Array
+
+
+class Surrogate(NamedTuple):
+    """A surrogate's values on the labelled rows, and its working model's fit to the whole pool."""
+
+    values: Array
+    offset: Array | None
+    pool_fit: Solution
+
+
+def sandwich(bread: Inverse, meat: Array) -> Array:
+    """H⁻¹ · meat · H⁻¹."""
+    cov = bread.times(bread.times(meat).T)
+    return (cov + cov.T) / 2
+
+
+def _design_factor(weight: Array, target: str) -> Array:
+    return weight * (weight - 1) if target == "pool" else weight**2
+
+
+def _conclude(fit: Solution, cov: Array, census_cov: Array, safeguards: Array | int = 0) -> Estimate:
+    broken = (fit.status == Status.CONVERGED.value) & ~jnp.isfinite(fit.coef.sum() + cov.sum())
+    status = jnp.where(broken, Status.NON_FINITE.value, fit.status)
+    coef, cov, census_cov = (
+        jnp.where(status == Status.CONVERGED.value, part, jnp.nan) for part in (fit.coef, cov, census_cov)
+    )
+    return Estimate(coef, cov, census_cov, status, jnp.asarray(safeguards, jnp.int32))
+
+
+def weighted_estimate(family: Family, rows: Rows, fit: Solution, target: str = "population") -> Estimate:
+    """The sandwich covariance of a fit to `rows`, which may be blocked."""
+
+    def meats(part: Rows) -> tuple[Array, Array]:
+        squares = row_derivatives(family, part, fit.coef)[1] ** 2
+        return gram(part.x, _design_factor(part.weight, target) * squares), gram(part.x, part.weight * squares)
+
+    bread = invert(information(family, [rows], fit.coef))
+    meat, census = sum_blocks(meats, rows) if rows.x.ndim == 3 else meats(rows)
+    return _conclude(fit, sandwich(bread, meat), sandwich(bread, census))
+
+
+def _surrogate_gap(
+    family: Family, rows: Rows, surrogate: Surrogate, line_search: bool
+) -> tuple[Array, Array, Array]:
+    """A surrogate's row scores, H(γ̂_n − γ̂_N), and whether both fits converged."""
+    rows = rows._replace(y=surrogate.values, offset=surrogate.offset)
+    pool_fitted = surrogate.pool_fit.status == Status.CONVERGED.value
+    pool_coef = jnp.where(pool_fitted, surrogate.pool_fit.coef, 0.0)
+    fit = newton(family, [rows], pool_coef, line_search=line_search)
+    _, slope, curvature = row_derivatives(family, rows, fit.coef)
+    fitted = pool_fitted & (fit.status == Status.CONVERGED.value)
+    # When s is an exact function of x, its residuals are rounding noise and must not be projected on.
+    rounding = 1e3 * jnp.finfo(slope.dtype).eps * curvature * matmul(jnp.abs(fit.coef), jnp.abs(rows.x))
+    informative = fitted & ((jnp.abs(slope) > rounding).sum() > 0.01 * (rows.weight != 0).sum())
+    gap = matmul(rows.x, rows.weight * curvature * matmul(fit.coef - pool_coef, rows.x))
+    return jnp.where(informative, slope, 0.0), jnp.where(informative, gap, 0.0), fitted
+
+
+def augmented_estimate(
+    family: Family,
+    rows: Rows,
+    fit: Solution,
+    surrogate_families: Sequence[Family],
+    surrogates: Sequence[Surrogate],
+    target: str = "population",
+    *,
+    guard: bool = True,
+    line_search: bool = True,
+) -> Estimate:
+    """β̂_A = β̂_n − Σ12 Σ22⁻¹ (γ̂_n − γ̂_N), with covariance Σ11 − Σ12 Σ22⁻¹ Σ21 (Shen & Ning, Algorithm 1).
+
+    The surrogates' inverse Hessians cancel, so the blocks are formed from scores, where they are better
+    conditioned. With `guard`, a gap too large for Σ22 leaves β̂_n uncorrected.
+    """
+    slopes, gaps, fitted = zip(
+        *(_surrogate_gap(working, rows, surrogate, line_search)
+          for working, surrogate in zip(surrogate_families, surrogates, strict=True)),
+        strict=True,
+    )  # fmt: skip
+    slope = row_derivatives(family, rows, fit.coef)[1]
+    finite_pool = _design_factor(rows.weight, "pool")
+
+    def cross(left: Array) -> Array:
+        return jnp.hstack([gram(rows.x, finite_pool * left * right) for right in slopes])
+
+    whiten = invert(jnp.vstack([cross(left) for left in slopes]), float(jnp.finfo(slope.dtype).eps) ** 0.6)
+    gap = matmul(whiten.root, jnp.concatenate(gaps))
+    link = matmul(cross(slope), whiten.root.T)
+    cuts = jnp.asarray(chdtri(np.maximum(np.arange(len(gap) + 1), 1), _GUARD_LEVEL), gap.dtype)
+    refused = guard & ((gap**2).sum() > cuts[whiten.kept.sum()])
+    link = jnp.where(refused, 0.0, link)
+
+    bread = invert(information(family, [rows], fit.coef))
+    meat = gram(rows.x, _design_factor(rows.weight, target) * slope**2) - matmul(link, link.T)
+    return _conclude(
+        fit._replace(coef=fit.coef - bread.times(matmul(link, gap))),
+        sandwich(bread, meat),
+        sandwich(bread, gram(rows.x, rows.weight * slope**2)),
+        refused * Safeguard.CORRECTION_REFUSED.value
+        + ~jnp.stack(fitted).all() * Safeguard.SURROGATE_UNFITTED.value,
+    )
+
+
+def imputed_estimate(
+    family: Family,
+    pool: Rows,
+    labelled: Rows,
+    predicted: Array,
+    start: Array,
+    target: str = "population",
+    *,
+    correct: bool = True,
+) -> Estimate:
+    """The augmented inverse-probability estimator (Robins, Rotnitzky & Zhao 1994).
+
+    `pool` holds the predictions m as its outcome, and `predicted` holds them for the labelled rows. It
+    maximises Σ ℓ(η, m) + Σ R/π · (ℓ(η, y) − ℓ(η, m)). For a GLM that is the fit to ỹ = m + R (y − m)/π,
+    but ℓ never sees a value outside the range of the support, and need not be linear in y.
+
+    With `correct`, each variance is multiplied by ν/(ν − 2), the variance of a t distribution whose
+    Satterthwaite degrees of freedom ν say how few rows that variance rests on.
+    """
+    imputed = labelled._replace(y=predicted, weight=-labelled.weight)
+    parts = [pool, labelled, imputed]
+    fit = newton(family, parts, start)
+    bread = invert(information(family, parts, fit.coef))
+    slope, imputed_slope = (row_derivatives(family, rows, fit.coef)[1] for rows in (labelled, imputed))
+    weight, surprise = labelled.weight, slope - imputed_slope
+    sampling = _design_factor(weight, "pool") * surprise**2
+
+    def imputed_meat(rows: Rows) -> Array:
+        return gram(rows.x, row_derivatives(family, rows, fit.coef)[1] ** 2)
+
+    census = (sum_blocks(imputed_meat, pool) if pool.x.ndim == 3 else imputed_meat(pool)) + gram(
+        labelled.x, weight * (slope**2 - imputed_slope**2)
+    )
+    # For the population this is Σ (ỹ − μ̂)² x xᵀ, split into its two sources.
+    cov = sandwich(bread, gram(labelled.x, sampling) + (0.0 if target == "pool" else census))
+    if correct:
+        variances = jnp.diagonal(cov)[:, None]
+        shares = bread.times(labelled.x) ** 2 * sampling / jnp.where(variances > 0, variances, 1.0)
+        inverse_degrees = jnp.minimum((shares**2).sum(1) / 2, 1 / _MIN_DEGREES)
+        inflation = (1 - 2 * inverse_degrees) ** -0.5
+        cov = cov * inflation * inflation[:, None]
+    return _conclude(fit, cov, sandwich(bread, census))

@@ -1,0 +1,54 @@
+"""L-BFGS from optax, for models so wide that a Hessian at every step costs too much."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from osumcs_jax.core.blocks import shift
+from osumcs_jax.core.families import Family
+from osumcs_jax.core.likelihood import Rows, total
+from osumcs_jax.core.linalg import matmul
+from osumcs_jax.core.newton import Solution, newton, with_fallback
+
+_MAX_STEPS = 500
+
+
+def lbfgs(family: Family, parts: Sequence[Rows], start: Array) -> Solution:
+    """Climb by L-BFGS on scaled columns, then let Newton certify the result.
+
+    A small gradient cannot tell a maximum from separation or from a flat valley. The closing Newton
+    steps can, so both solvers give the same answers and statuses.
+    """
+    weight, squares = total(
+        lambda rows: (rows.weight.astype(start.dtype).sum(), (rows.x**2 * rows.weight).sum(-1)), parts
+    )
+    scale = lax.rsqrt(jnp.where(squares > 0, squares / weight, 1.0))
+
+    def loss(scaled: Array) -> Array:
+        def of_rows(rows: Rows) -> Array:
+            eta = jnp.where(rows.weight != 0, shift(matmul(scaled * scale, rows.x), rows.offset), 0.0)
+            return jnp.where(rows.weight != 0, rows.weight * family.log_likelihood(eta, rows.y), 0.0).sum()
+
+        return -total(of_rows, parts) / weight
+
+    optimiser = optax.lbfgs()
+    value_and_gradient = optax.value_and_grad_from_state(loss)
+    eps = float(jnp.finfo(start.dtype).eps)
+
+    def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        scaled, state, _ = carry
+        value, slope = value_and_gradient(scaled, state=state)
+        update, state = optimiser.update(slope, state, scaled, value=value, grad=slope, value_fn=loss)
+        gaining = value - optax.tree.get(state, "value") > 16 * eps * jnp.abs(value)
+        return jnp.where(gaining, scaled + update, scaled), state, gaining
+
+    scaled, _, _ = lax.while_loop(
+        lambda carry: carry[2] & (optax.tree.get(carry[1], "count") < _MAX_STEPS),
+        step,
+        (start / scale, optimiser.init(start), jnp.bool_(True)),
+    )
+    # From a point far out along a ray of separation, Newton could only say "singular".
+    return with_fallback(lambda anew: newton(family, parts, jnp.where(anew, start, scaled * scale)), start)[0]

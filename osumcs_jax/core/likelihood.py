@@ -1,0 +1,79 @@
+"""A weighted log-likelihood over rows, with its score and information assembled from row derivatives."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from osumcs_jax.core.blocks import shift, sum_blocks
+from osumcs_jax.core.families import Family, derivatives
+from osumcs_jax.core.linalg import gram, matmul
+
+
+class Rows(NamedTuple):
+    """Weighted rows: x is (p, n), or (blocks, p, n) for a pool. A row of weight zero counts for nothing."""
+
+    x: Array
+    y: Array
+    weight: Array
+    offset: Array | None = None
+
+
+class Expansion(NamedTuple):
+    """An objective at one point, with the sums that scale a solver's tolerances."""
+
+    value: Array
+    gradient: Array
+    information: Array
+    magnitude: Array
+    squared_slope: Array
+    curvature: Array
+
+
+def row_derivatives(family: Family, rows: Rows, coef: Array) -> tuple[Array, ...]:
+    """Unweighted ℓ, ℓ′ and −ℓ″ of unblocked rows; zero on unused rows, even if those overflow."""
+    used = rows.weight != 0
+    eta = shift(matmul(coef, rows.x), rows.offset)
+    return tuple(jnp.where(used, term, 0.0) for term in derivatives(family, eta, rows.y))
+
+
+def total(function: Callable[[Rows], Any], parts: Sequence[Rows]) -> Any:
+    """Add up `function` over samples and pools alike."""
+    sums = [sum_blocks(function, rows) if rows.x.ndim == 3 else function(rows) for rows in parts]
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *sums)
+
+
+def expand(family: Family, parts: Sequence[Rows], coef: Array, ridge: Array | float = 0.0) -> Expansion:
+    """Σ w ℓ − ½ Σ ridge · coef², to second order."""
+
+    def expand_rows(rows: Rows) -> Expansion:
+        value, slope, curvature = row_derivatives(family, rows, coef)
+        value, score, curvature = (rows.weight * term for term in (value, slope, curvature))
+        terms = jnp.stack([value, jnp.abs(value), jnp.abs(score * slope), jnp.abs(curvature)])
+        # XLA's CPU products outrun its reductions.
+        value, *scales = matmul(terms, jnp.ones_like(value))
+        return Expansion(value, matmul(rows.x, score), gram(rows.x, curvature), *scales)
+
+    sums: Expansion = total(expand_rows, parts)
+    return sums._replace(
+        value=sums.value - 0.5 * (ridge * coef**2).sum(),
+        gradient=sums.gradient - ridge * coef,
+        information=sums.information + ridge * jnp.eye(len(coef), dtype=coef.dtype),
+    )
+
+
+def gradient(family: Family, parts: Sequence[Rows], coef: Array) -> Array:
+    """The score, Σ w ℓ′ x."""
+    return total(lambda rows: matmul(rows.x, rows.weight * row_derivatives(family, rows, coef)[1]), parts)
+
+
+def information(family: Family, parts: Sequence[Rows], coef: Array) -> Array:
+    """H = −Σ w ℓ″ x xᵀ."""
+    return total(lambda rows: gram(rows.x, rows.weight * row_derivatives(family, rows, coef)[2]), parts)
+
+
+def mean_weight(rows: Rows, dtype: Any) -> Array:
+    weight = rows.weight.astype(dtype)
+    return jnp.abs(weight).sum() / jnp.maximum((weight != 0).sum(), 1).astype(dtype)

@@ -1,0 +1,76 @@
+"""Symmetric matrices in plain `jax.numpy`. Batched LAPACK calls can deadlock on CPU, so none is made."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Above this size, matrix products on halves beat one rank-one update per column.
+_ELIMINATION_SIZE = 96
+
+
+class Inverse(NamedTuple):
+    """A generalised inverse, `root.T @ root`, that ignores each column not `kept`."""
+
+    root: Array
+    kept: Array
+
+    @property
+    def matrix(self) -> Array:
+        return matmul(self.root.T, self.root)
+
+    @property
+    def diagonal(self) -> Array:
+        return (self.root**2).sum(0)
+
+    def times(self, right: Array) -> Array:
+        return matmul(self.root.T, matmul(self.root, right))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision: accelerators otherwise round float32 inputs to about three digits."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def gram(x: Array, weight: Array | float) -> Array:
+    """Σ weight · x xᵀ over the columns of x, which has shape (p, n)."""
+    return matmul(x * weight, x.T)
+
+
+def invert(matrix: Array, tolerance: float | None = None) -> Inverse:
+    """Invert by Cholesky elimination, whatever the units of the columns.
+
+    A column is dropped when those before it explain all but `tolerance` of it. A negative pivot counts
+    by its size, so a Newton step goes uphill even where a log-likelihood is not concave.
+    """
+    if tolerance is None:
+        tolerance = float(jnp.finfo(matrix.dtype).eps) ** 0.75
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))
+    root = _inverse_root(matrix * scale * scale[:, None], tolerance)
+    return Inverse(root * scale, jnp.diagonal(root) > 0)
+
+
+def _inverse_root(matrix: Array, tolerance: float) -> Array:
+    size = len(matrix)
+    if size > _ELIMINATION_SIZE:
+        half = size // 2
+        first = _inverse_root(matrix[:half, :half], tolerance)
+        link = matmul(matrix[half:, :half], first.T)
+        second = _inverse_root(matrix[half:, half:] - matmul(link, link.T), tolerance)
+        corner = -matmul(second, matmul(link, first))
+        return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
+
+    index = jnp.arange(size)
+
+    # In place: left of the pivot stands the inverse factor, right of it what remains to be factorised.
+    def eliminate(column: Array, work: Array) -> Array:
+        row = work[column]
+        pivot = jnp.abs(row[column])
+        usable = pivot > tolerance
+        scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1.0)), 0.0)
+        row = jnp.where(index == column, 1.0, row) * scale
+        below = jnp.where(index == column, 0.0, work) - row[:, None] * row
+        return jnp.where(index[:, None] > column, below, jnp.where(index[:, None] == column, row, work))
+
+    return jnp.tril(lax.fori_loop(0, size, eliminate, matrix))

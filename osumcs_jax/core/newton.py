@@ -1,0 +1,126 @@
+"""Damped Newton with a status for each fit. It never raises, so it is safe under `jit` and `vmap`."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osumcs_jax.core.families import Family
+from osumcs_jax.core.likelihood import Rows, expand, information, mean_weight
+from osumcs_jax.core.linalg import invert
+from osumcs_jax.core.status import Status
+
+MAX_STEPS = 100
+_RUNNING = -1
+# Under separation some variance grows e-fold with every step, for ever; near a maximum none moves.
+_STEADY_GROWTH, _RUNAWAY_GROWTH = 1.1, 1.5
+
+
+class Solution(NamedTuple):
+    """The last iterate, which means nothing unless the status is `Status.CONVERGED`."""
+
+    coef: Array
+    status: Array
+
+
+class _Point(NamedTuple):
+    coef: Array
+    value: Array
+    direction: Array
+    decrement: Array  # Twice the gain that the full step promises.
+    variances: Array
+    growth: Array
+
+
+class _State(NamedTuple):
+    point: _Point
+    step_size: Array
+    steps: Array
+    status: Array
+
+
+def newton(
+    family: Family,
+    parts: Sequence[Rows],
+    start: Array,
+    ridge: Array | float = 0.0,
+    *,
+    line_search: bool = True,
+    tolerance: float | None = None,
+) -> Solution:
+    """Maximise the weighted log-likelihood of `parts`, less a ridge penalty.
+
+    It stops once the squared step, in standard errors, is below `tolerance`, and then takes that step.
+    No test depends on the units of a column or of the weights. Backtracking shares the loop with the
+    steps, so under `vmap` no fit waits in an inner loop for another.
+    """
+    dtype = start.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    unit = mean_weight(parts[0], dtype)
+    negligible = eps**0.5 * unit
+    small = negligible if tolerance is None else tolerance * unit
+    if family.quadratic:
+        fixed = information(family, parts, start) + ridge * jnp.eye(len(start), dtype=dtype)
+        fixed_inverse = invert(fixed)
+
+    def step(state: _State) -> _State:
+        old, size, first = state.point, state.step_size, state.steps == 0
+        coef = old.coef + size * old.direction
+        at = expand(family, parts, coef, ridge)
+        hessian, inverse = (
+            (fixed, fixed_inverse) if family.quadratic else (at.information, invert(at.information))
+        )
+        direction = inverse.times(at.gradient)
+        growth = jnp.where(first, 1.0, (inverse.diagonal / old.variances).max())
+        new = _Point(coef, at.value, direction, (direction * at.gradient).sum(), inverse.diagonal, growth)
+
+        finite = jnp.isfinite(new.value + new.decrement + hessian.sum())
+        dispersion = at.squared_slope / jnp.maximum(at.curvature, jnp.finfo(dtype).tiny)
+        rounding = (16 * eps) ** 2 * (jnp.abs(jnp.diagonal(hessian)) * coef**2).sum()
+        accepted = first | (family.quadratic or not line_search)
+        # Near the maximum a gain drowns in the rounding of the sum, so a smaller decrement counts too.
+        accepted |= finite & (new.value - old.value >= 1e-4 * size * old.decrement - 16 * eps * at.magnitude)
+        accepted |= finite & (new.decrement < old.decrement) & (old.decrement < 1e-4 * unit * dispersion)
+
+        converged = ~first & (growth < _STEADY_GROWTH) & (new.decrement <= small * dispersion + rounding)
+        runaway = (growth > _RUNAWAY_GROWTH) & (old.decrement <= negligible + rounding)
+        collapsed = jnp.where(
+            line_search & (old.growth > _RUNAWAY_GROWTH), Status.SEPARATED.value, Status.SINGULAR.value
+        )
+        status = jnp.where(runaway, Status.SEPARATED.value, _RUNNING)
+        status = jnp.where(converged, Status.CONVERGED.value, status)
+        status = jnp.where(inverse.kept.all(), status, collapsed)
+        status = jnp.where(finite, status, Status.NON_FINITE.value)
+        far_off = ~finite | (old.value - new.value > 10 * size * old.decrement)
+        return _State(
+            jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old),
+            jnp.where(accepted, 1.0, size * jnp.where(far_off, 0.1, 0.5).astype(dtype)),
+            state.steps + 1,
+            jnp.where(accepted, status, _RUNNING).astype(jnp.int32),
+        )
+
+    zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
+    origin = _Point(start, zero, jnp.zeros_like(start), zero, jnp.ones_like(start), one)
+    end = lax.while_loop(
+        lambda state: (state.status == _RUNNING) & (state.steps < MAX_STEPS),
+        step,
+        _State(origin, one, jnp.int32(0), jnp.int32(_RUNNING)),
+    )
+    last_step = jnp.where(end.status == Status.CONVERGED.value, end.point.direction, 0.0)
+    status = jnp.where(end.status == _RUNNING, Status.OUT_OF_STEPS.value, end.status)
+    return Solution(end.point.coef + last_step, status)
+
+
+def with_fallback(solve: Callable[[Array], Solution], like: Array) -> tuple[Solution, Array]:
+    """Run `solve(False)` and, if that fails, `solve(True)`; the solver is compiled once for both.
+
+    Returns the solution and whether the fallback was needed.
+    """
+    attempts, solution = lax.while_loop(
+        lambda state: (state[0] < 2) & (state[1].status != Status.CONVERGED.value),
+        lambda state: (state[0] + 1, solve(state[0] > 0)),
+        (jnp.int32(0), Solution(jnp.zeros_like(like), jnp.int32(_RUNNING))),
+    )
+    return solution, attempts > 1

@@ -1,0 +1,78 @@
+"""Inclusion probabilities: proportional to a score, capped at one, and spending the whole budget."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MAX_STEPS = 200
+
+
+def mix_with_uniform(score: Array, valid: Array, mix: Array | float) -> Array:
+    """Normalise the score to mean one and blend it with a constant. An unusable score becomes uniform."""
+    score = jnp.where(valid, score, 0.0)
+    mean = score.sum() / valid.sum().astype(score.dtype)
+    usable = jnp.isfinite(mean) & (mean > 0)
+    mixed = jnp.where(usable, (1 - mix) * score / mean + mix, 1.0)
+    # Even without mixing, every row must keep some chance.
+    return jnp.where(valid, jnp.maximum(mixed, 1e-12), 0.0)
+
+
+def raise_to(score: Array, floor: Array | float, scale: Array) -> Array:
+    """π′ = clip(scale · score, floor, 1)."""
+    return jnp.clip(scale * score, floor, 1.0)
+
+
+def chance(raised: Array, floor: Array | float) -> Array:
+    """The probability of drawing a row not yet drawn, (π′ − π)/(1 − π)."""
+    return jnp.where(floor < 1, (raised - floor) / jnp.where(floor < 1, 1 - floor, 1.0), 1.0)
+
+
+def solve_scale(score: Array, floor: Array | float, available: Array, size: Array) -> Array:
+    """The scale at which the chances of the `available` rows add up to `size`.
+
+    The sum is piecewise linear in the scale, so Newton's method is exact on the right piece. A bracket
+    keeps it safe, and no sort is needed.
+    """
+    dtype = score.dtype
+    size = jnp.asarray(size, dtype)
+    tolerance = float(jnp.finfo(dtype).eps) ** 0.75 * size
+    per_row = jnp.where(available & (floor < 1), 1 / jnp.where(floor < 1, 1 - floor, 1.0), 0.0).astype(dtype)
+
+    def shortfall_and_slope(scale: Array, score: Array) -> tuple[Array, Array]:
+        scaled = scale * score
+        spent = (per_row * (jnp.clip(scaled, floor, 1.0) - floor)).sum()
+        return size - spent, jnp.where((scaled >= floor) & (scaled < 1), per_row * score, 0.0).sum()
+
+    fixed = lax.stop_gradient(score)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        scale, low, high, _, steps = state
+        shortfall, slope = shortfall_and_slope(scale, fixed)
+        done = jnp.abs(shortfall) <= tolerance
+        low, high = jnp.where(shortfall > 0, scale, low), jnp.where(shortfall > 0, high, scale)
+        proposal = scale + shortfall / slope
+        bisection = jnp.where(jnp.isfinite(high), (low + high) / 2, 16 * low)
+        proposal = jnp.where((proposal > low) & (proposal < high), proposal, bisection)
+        return jnp.where(done, scale, proposal), low, high, done, steps + 1
+
+    everything = size >= available.sum()
+    guess = lax.stop_gradient((size + (per_row * floor).sum()) / (per_row * fixed).sum())
+    scale = lax.while_loop(
+        lambda state: ~state[3] & (state[4] < _MAX_STEPS),
+        step,
+        (guess, jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), everything, 0),
+    )[0]
+    return jnp.where(everything, jnp.finfo(dtype).max ** 0.5, scale)
+
+
+def capped_probabilities(score: Array, size: Array | float, mix: Array | float = 0.1) -> Array:
+    """π = min(1, c · score) with Σπ = size, after mixing the score with a share `mix` of uniform.
+
+    >>> capped_probabilities(jnp.array([1.0, 1.0, 2.0, 100.0]), 2, mix=0.0)
+    Array([0.25, 0.25, 0.5 , 1.  ], dtype=float32)
+    """
+    valid = jnp.ones(score.shape, bool)
+    score = mix_with_uniform(score, valid, mix)
+    free = solve_scale(score, 0.0, valid, lax.stop_gradient(jnp.asarray(size))) * score < 1
+    # Given which rows are capped, the rest is a closed form that `grad` can see through.
+    share = jnp.where(free.any(), jnp.where(free, score, 0.0).sum(), 1.0)
+    return jnp.where(free, jnp.minimum((size - (~free).sum()) * score / share, 1.0), 1.0)

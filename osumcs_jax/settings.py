@@ -1,0 +1,127 @@
+"""What a user may choose about a method. Nothing here loads JAX."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+METHODS = ("uniform", "osumc", "osumcs", "efficient")
+TARGETS = ("population", "pool")
+CRITERIA = ("A", "standardized", "prediction")
+MOMENTS = ("squared", "absolute", "separate")
+# Trees are padded to full ones, so each level doubles the cost of evaluating them.
+MAX_DEPTH = 8
+
+
+def check_choice(argument: str, value: Any, valid: Iterable[str]) -> None:
+    valid = tuple(valid)
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"Unknown {argument} {value!r}. Choose one of: {', '.join(valid)}.")
+
+
+def check_count(argument: str, value: Any, minimum: int = 1) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < minimum:
+        raise ValueError(f"{argument} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Tuning that few studies need. The defaults suit all four methods.
+
+    Attributes:
+        mix: The share of the design that is uniform, which keeps weights bounded.
+        moment: What the `osumcs` forest learns: the "squared" residual, the "absolute" one, or
+            "separate" forests for E[y] and E[y²].
+        outcome_model: A scikit-learn regressor or classifier that replaces the forest in the
+            outcome stack of `efficient`.
+        variance_model: A scikit-learn regressor or classifier that replaces the forest of residual
+            sizes in `osumcs` and `efficient`.
+        trees: The number of trees in the built-in forests.
+        depth: Their depth.
+        residual_features: Give the `osumcs` forest the linear predictor and the surrogate's residual.
+        safeguards: Penalise a pilot that cannot be fitted, and refuse an implausible augmentation.
+        line_search: Damp Newton's steps. False gives plain Newton in the paper's three methods.
+    """
+
+    mix: float = 0.1
+    moment: str = "squared"
+    outcome_model: Any = None
+    variance_model: Any = None
+    trees: int = 16
+    depth: int = 5
+    residual_features: bool = True
+    safeguards: bool = True
+    line_search: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mix, Real) or not 0 <= self.mix <= 1:
+            raise ValueError(f"mix must be a number from 0 to 1, not {self.mix!r}.")
+        check_choice("moment", self.moment, MOMENTS)
+        object.__setattr__(self, "trees", check_count("trees", self.trees, 2))
+        object.__setattr__(self, "depth", check_count("depth", self.depth))
+        if self.depth > MAX_DEPTH:
+            raise ValueError(
+                f"depth must be at most {MAX_DEPTH}, not {self.depth}. For deeper trees, pass a "
+                "scikit-learn forest as variance_model or outcome_model."
+            )
+        for argument in ("outcome_model", "variance_model"):
+            model = getattr(self, argument)
+            usable = all(hasattr(model, name) for name in ("fit", "predict", "get_params"))
+            if model is not None and (isinstance(model, type) or not usable):
+                raise ValueError(
+                    f"{argument} must be a scikit-learn estimator such as Ridge(), not {model!r}."
+                )
+
+    @classmethod
+    def paper(cls) -> "Options":
+        """The paper's literal algorithm, with scikit-learn's default forest and no safeguard."""
+        from sklearn.ensemble import RandomForestRegressor
+
+        return cls(
+            mix=0.0,
+            moment="absolute",
+            variance_model=RandomForestRegressor(),
+            residual_features=False,
+            safeguards=False,
+            line_search=False,
+        )
+
+
+class History(NamedTuple):
+    """Labelled rows from outside the pool, with the pool's columns.
+
+    They train the outcome and variance models of `efficient`, and never enter the score equation, so
+    they may come from another population.
+    """
+
+    X: Any
+    y: Any
+    s: Any = None
+    extra: Any = None
+    offset: Any = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One method, and what it aims at."""
+
+    method: str = "efficient"
+    target: str = "population"
+    criterion: Any = "A"
+    surrogate_family: Any = None
+    options: Options = field(default_factory=Options)
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("target", self.target, TARGETS)
+        if isinstance(self.criterion, str) and self.criterion not in CRITERIA:
+            raise ValueError(
+                f"Unknown criterion {self.criterion!r}. Choose one of: {', '.join(CRITERIA)}; "
+                "or pass a list of coefficients or a contrast matrix."
+            )
+        if self.options is None:
+            object.__setattr__(self, "options", Options())
+        if not isinstance(self.options, Options):
+            raise ValueError(f"options must be an osumcs_jax.Options, not {self.options!r}.")
