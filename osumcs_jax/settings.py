@@ -26,6 +26,14 @@ def check_count(argument: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def split_budget(budget: int, waves: int) -> list[int]:
+    """Sizes as equal as can be."""
+    waves = check_count("waves", waves)
+    if waves > budget:
+        raise ValueError(f"waves is {waves:,}, more than the budget of {budget:,}. Each needs a label.")
+    return [budget // waves + (wave < budget % waves) for wave in range(waves)]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Tuning that few studies need. The defaults suit all four methods.

@@ -17,10 +17,10 @@ BLOCK = 1024
 class Pool(NamedTuple):
     """What is known of every row. Shapes are (blocks, columns, BLOCK) and (blocks, BLOCK)."""
 
-    x: Array
-    helpers: Array  # The surrogates, then the extra columns.
-    offset: Array | None
-    valid: Array  # False on the padding.
+    x: Any
+    helpers: Any  # The surrogates, then the extra columns.
+    offset: Any  # None without one.
+    valid: Any  # False on the padding.
 
 
 def shift(eta: Array, offset: Array | None) -> Array:
@@ -54,9 +54,7 @@ def sum_blocks(function: Callable[..., Any], *trees: Any) -> Any:
 def take_rows(trees: Any, rows: Array) -> Any:
     """Gather rows by position into one unblocked sample."""
     block, place = rows // BLOCK, rows % BLOCK
-    return jax.tree.map(
-        lambda leaf: leaf[block, place] if leaf.ndim == 2 else leaf[block, :, place].T, trees
-    )
+    return jax.tree.map(lambda leaf: leaf[block, place] if leaf.ndim == 2 else leaf[block, :, place].T, trees)
 
 
 def positions(mask: Array, capacity: int) -> tuple[Array, Array]:

@@ -68,7 +68,9 @@ def weighted_estimate(family: Family, rows: Rows, fit: Solution, target: str = "
 
     def meats(part: Rows) -> tuple[Array, Array]:
         squares = row_derivatives(family, part, fit.coef)[1] ** 2
-        return gram(part.x, _design_factor(part.weight, target) * squares), gram(part.x, part.weight * squares)
+        return gram(part.x, _design_factor(part.weight, target) * squares), gram(
+            part.x, part.weight * squares
+        )
 
     bread = invert(information(family, [rows], fit.coef))
     meat, census = sum_blocks(meats, rows) if rows.x.ndim == 3 else meats(rows)

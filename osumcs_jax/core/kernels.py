@@ -1,5 +1,7 @@
 """The estimators on ordinary (rows, columns) arrays, for callers who bring their own transformations."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,7 +21,7 @@ from osumcs_jax.core.linalg import invert
 from osumcs_jax.core.newton import Solution, newton
 from osumcs_jax.settings import TARGETS, check_choice
 
-SOLVERS = {"newton": newton, "lbfgs": lbfgs}
+SOLVERS: dict[str, Callable[..., Solution]] = {"newton": newton, "lbfgs": lbfgs}
 
 
 def _rows(X: ArrayLike, y: ArrayLike, weights: ArrayLike | None, offset: ArrayLike | None) -> Rows:
@@ -58,7 +60,7 @@ def fit(
     glm, rows = get_family(family), _rows(X, y, weights, offset)
 
     def solve(_: object, start: Array) -> tuple[Array, Array]:
-        coef, status = SOLVERS[solver](glm, [rows], start)  # type: ignore[operator]
+        coef, status = SOLVERS[solver](glm, [rows], start)
         return coef, status.astype(coef.dtype)  # `custom_root` wants a tangent for all it returns.
 
     coef, status = lax.custom_root(

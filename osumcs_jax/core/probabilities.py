@@ -56,10 +56,13 @@ def solve_scale(score: Array, floor: Array | float, available: Array, size: Arra
 
     everything = size >= available.sum()
     guess = lax.stop_gradient((size + (per_row * floor).sum()) / (per_row * fixed).sum())
+    # Most designs clip no row, and then the guess is exact.
+    highest = jnp.where(available, fixed, 0.0).max()
+    unclipped = (guess * highest <= 1) & (guess >= jnp.where(available, floor / fixed, 0.0).max())
     scale = lax.while_loop(
         lambda state: ~state[3] & (state[4] < _MAX_STEPS),
         step,
-        (guess, jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), everything, 0),
+        (guess, jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), everything | unclipped, 0),
     )[0]
     return jnp.where(everything, jnp.finfo(dtype).max ** 0.5, scale)
 

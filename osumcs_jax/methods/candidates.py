@@ -1,0 +1,191 @@
+"""Cross-fitted parametric models of y given (s, x), and the convex weights that stack them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osumcs_jax.core.blocks import Pool, shift, take_rows
+from osumcs_jax.core.families import GAUSSIAN, SUPPORT_RANGES, Family
+from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.core.linalg import gram, matmul
+from osumcs_jax.core.newton import newton
+from osumcs_jax.methods.batch import Spec, pool_moments
+from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS, RIDGE_ROWS, model_ridge, ridge_scales
+from osumcs_jax.methods.learners import FOLDS, fold_of
+
+_RAMPS = 5
+_KNOT_ROWS = 512
+_EXCLUDED = 1e12  # A penalty that removes a column, so that all candidates share one solver.
+_HEAVY_RIDGE_ROWS = 10.0
+_STACK_STEPS = 40
+import os, json
+
+TUNE = json.loads(os.environ.get("TUNE", "{}"))
+
+
+class Basis(NamedTuple):
+    """How rows become the candidates' columns: 1, x, the helpers, the offset's mean, and ramps."""
+
+    centre: Array
+    variance: Array
+    knots: Array
+
+
+class Candidates(NamedTuple):
+    """Coefficients are (candidates, folds, columns); fold k's never saw a label of fold k."""
+
+    basis: Basis
+    glm: Array
+    linear: Array
+    ceiling: Array
+    lattice_variance: Array
+
+
+def fit_basis(spec: Spec, pool: Pool) -> Basis:
+    moments = pool_moments(pool)
+    spread = (jnp.linspace(0, 1, _KNOT_ROWS) * (pool.valid.sum() - 1)).astype(jnp.int32)
+    ordered = jnp.sort(take_rows(pool.helpers, spread)[jnp.array(spec.smooth, int)], axis=1)
+    places = (jnp.linspace(0.01, 0.99, _RAMPS + 1) * _KNOT_ROWS).astype(jnp.int32)
+    return Basis(moments.mean, moments.variance, ordered[:, places])
+
+
+def columns(spec: Spec, basis: Basis, rows: Pool) -> Array:
+    """Ramps between a helper's quantiles make a spline that fits any scale and never extrapolates."""
+    parts = [jnp.ones_like(rows.x[:1]), rows.x, rows.helpers - basis.centre[len(rows.x) :, None]]
+    if rows.offset is not None:
+        parts.append(spec.family.mean(rows.offset)[None])
+    for column, knots in zip(spec.smooth, basis.knots, strict=True):
+        width = jnp.diff(knots)[:, None]
+        slope = jnp.where(width > 0, 1 / width, 0.0)
+        parts.append(jnp.clip((rows.helpers[column] - knots[:-1, None]) * slope, 0.0, 1.0))
+    return jnp.concatenate(parts)
+
+
+def column_scales(basis: Basis, z: Array, used: Array) -> Array:
+    """A positive penalty scale for each column of the basis."""
+    known = jnp.concatenate([jnp.zeros(1, z.dtype), basis.variance])
+    scales = ridge_scales(z, used, jnp.pad(known, (0, len(z) - len(known)), constant_values=1e-12))
+    return jnp.where(scales > 1e-12 * (jnp.arange(len(z)) >= len(known)), scales, 1.0)
+
+
+def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array) -> Array:
+    """Coefficients for each ridge and fold. Weights are scaled to mean one, so a ridge counts in rows."""
+    weight = (
+        rows.weight * (rows.weight != 0).sum().astype(rows.x.dtype) / jnp.maximum(rows.weight.sum(), 1e-30)
+    )
+
+    def fit(ridge: Array, fold: Array) -> Array:
+        kept = rows._replace(weight=jnp.where(folds == fold, 0.0, weight))
+        # Any coefficients give a valid estimate, so the last iterate serves whatever its status.
+        coef = newton(family, [kept], jnp.zeros_like(ridge), ridge, tolerance=1e-2).coef
+        return jnp.where(jnp.isfinite(coef).all(), coef, 0.0)
+
+    return jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(ridges, jnp.arange(FOLDS))
+
+
+def by_fold(coef: Array, z: Array, folds: Array) -> Array:
+    """Each candidate's linear predictor, with every row using its own fold's coefficients."""
+    everyone = matmul(coef.reshape(-1, len(z)), z).reshape(*coef.shape[:2], -1)
+    return lax.select_n(jnp.broadcast_to(folds, everyone[:, 0].shape), *everyone.transpose(1, 0, 2))
+
+
+def fit_model_alone(family: Family, basis: Basis, rows: Rows, folds: Array) -> Array:
+    """The GLM on x, (folds, p). It keeps a useless surrogate harmless."""
+    size = len(rows.x)
+    scales = ridge_scales(rows.x, rows.weight != 0, basis.variance[:size])
+    return cross_fit(family, rows, folds, model_ridge(family, scales, basis.centre[:size])[None])[0]
+
+
+def fit_candidates(
+    spec: Spec, basis: Basis, sample: Pool, y: Array, positions: Array, weights: list[Array], alone: Array
+) -> Candidates:
+    """Fit the GLM and least squares on (x, s), with and without splines, once for each set of weights."""
+    family, z, folds = spec.family, columns(spec, basis, sample), fold_of(positions)
+    used = weights[-1] != 0
+    index, scales = jnp.arange(len(z)), column_scales(basis, z, used)
+    ramp = index >= len(z) - _RAMPS * len(spec.smooth)
+    exact = float(jnp.finfo(z.dtype).eps) ** 0.6 * used.sum().astype(z.dtype)
+
+    def ridge(plain: Array | float, ramps: float, intercept: float = 0.0) -> Array:
+        return jnp.where(index == 0, intercept, scales * jnp.where(ramp, ramps, plain))
+
+    linear_ridges = jnp.stack(
+        [
+            ridge(exact, _EXCLUDED),
+            ridge(0.1 * RIDGE_ROWS, TUNE.get("lr", 2.0)),
+            ridge(_HEAVY_RIDGE_ROWS, _HEAVY_RIDGE_ROWS),
+        ]
+    )
+    glm_ridges = jnp.stack(
+        [
+            ridge(TUNE.get("g1", 0.05), _EXCLUDED, INTERCEPT_RIDGE_ROWS),
+            ridge(TUNE.get("g2", 0.5), TUNE.get("g3", 0.5), INTERCEPT_RIDGE_ROWS),
+        ]
+    )
+    glm = [jnp.pad(alone, ((0, 0), (1, len(z) - 1 - alone.shape[1])))[None]]
+    linear = []
+    for weight in weights:
+        linear.append(
+            cross_fit(
+                GAUSSIAN, Rows(z, y, (weight != 0) * weight ** TUNE.get("lw", 0.5)), folds, linear_ridges
+            )
+        )
+        if not family.quadratic:
+            glm.append(
+                cross_fit(
+                    family,
+                    Rows(z, y, (weight != 0) * weight ** TUNE.get("gw", 0.5), sample.offset),
+                    folds,
+                    glm_ridges,
+                )
+            )
+    error = (y - by_fold(linear[0][:1], z, folds)[0]) ** 2
+    lattice_variance = jnp.where(weights[0] != 0, weights[0] * error, 0.0).sum() / jnp.maximum(
+        weights[0].sum(), 1e-30
+    )
+    ceiling = 2 * jnp.where(used, y, 0.0).max() + 1
+    return Candidates(basis, jnp.concatenate(glm), jnp.concatenate(linear), ceiling, lattice_variance)
+
+
+def _nearest_counts(prediction: Array, variance: Array) -> Array:
+    """The mean of a count that is normal about `prediction`. A sharp surrogate then reveals y outright."""
+    nearest = jnp.maximum(jnp.round(prediction), 0.0)
+    variance = jnp.clip(variance, 1e-6, 0.25)
+    up = jnp.exp((prediction - nearest - 0.5) / variance)
+    down = jnp.where(nearest > 0, jnp.exp(jnp.minimum((nearest - prediction - 0.5) / variance, 0.0)), 0.0)
+    return nearest + (up - down) / (1 + up + down)
+
+
+def predict_candidates(spec: Spec, model: Candidates, rows: Pool, positions: Array) -> Array:
+    """(candidates, rows), within the range of the family's support."""
+    family, z, folds = spec.family, columns(spec, model.basis, rows), fold_of(positions)
+    low, high = SUPPORT_RANGES[family.support]
+    eta = by_fold(jnp.concatenate([model.glm, model.linear]), z, folds)
+    glm, linear = family.mean(shift(eta[: len(model.glm)], rows.offset)), eta[len(model.glm) :]
+    if low == 0:  # An exponential mean can explode on a row unlike any labelled one.
+        glm = jnp.minimum(glm, model.ceiling)
+    parts = [glm, linear]
+    if family.support in ("count", "binary"):
+        parts.append(_nearest_counts(jnp.minimum(linear[:1], high), model.lattice_variance))
+    return jnp.clip(jnp.concatenate(parts), low, high)
+
+
+def stack_weights(residuals: Array, weight: Array) -> Array:
+    """The non-negative weights, summing to one, with the least weighted squared residual.
+
+    Each step moves weight from the worst candidate in use to the best, by an exact line search.
+    """
+    loss = gram(jnp.where(weight != 0, residuals, 0.0), weight)
+
+    def transfer(_: Array, shares: Array) -> Array:
+        slope = matmul(loss, shares)
+        move = jax.nn.one_hot(jnp.argmin(slope), len(shares), dtype=shares.dtype)
+        worst = jnp.argmax(jnp.where(shares > 0, slope, -jnp.inf))
+        move = move.at[worst].add(-1.0)
+        amount = -(slope * move).sum() / (move * matmul(loss, move)).sum()
+        return shares + jnp.where(amount > 0, jnp.minimum(amount, shares[worst]), 0.0) * move
+
+    best = jax.nn.one_hot(jnp.argmin(jnp.diagonal(loss)), len(loss), dtype=loss.dtype)
+    return lax.fori_loop(0, _STACK_STEPS, transfer, best)

@@ -1,0 +1,19 @@
+"""The fit to every row of a pool."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from osumcs_jax.core.blocks import Pool
+from osumcs_jax.core.estimators import Estimate, weighted_estimate
+from osumcs_jax.core.families import Family
+from osumcs_jax.core.kernels import SOLVERS
+from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.runtime import kernel
+
+
+@kernel
+def fit_every_row(static: tuple[Family, str, str], pool: Pool, y: Array, weight: Array) -> Estimate:
+    family, solver, target = static
+    rows = Rows(pool.x, y, weight.astype(y.dtype), pool.offset)
+    fit = SOLVERS[solver](family, [rows], jnp.zeros(pool.x.shape[1], y.dtype))
+    return weighted_estimate(family, rows, fit, target)

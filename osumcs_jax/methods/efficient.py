@@ -1,0 +1,62 @@
+"""The `efficient` method: the augmented inverse-probability estimator and the design that suits it."""
+
+import jax
+from jax import Array
+from jax import numpy as jnp
+
+from osumcs_jax.core.blocks import Pool, map_blocks, shift, take_rows
+from osumcs_jax.core.estimators import Estimate, imputed_estimate
+from osumcs_jax.core.families import Family
+from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.core.linalg import matmul
+from osumcs_jax.methods.batch import Batch, Design, Labelled, gather
+from osumcs_jax.methods.influence import fit_pilot, influence_matrix, leverage, pool_information, score_scale
+from osumcs_jax.methods.outcome import fit_outcome
+from osumcs_jax.methods.spread import fit_spread
+from osumcs_jax.runtime import kernel
+
+
+def efficient_design(batch: Batch, labelled: Labelled) -> Design:
+    """σ̂ · ‖L H⁻¹x‖, where σ̂² estimates E[(y − m)² given s, x] and H is the whole pool's."""
+    outcome = batch.once(fit_outcome, labelled)
+    variance, _ = batch.once(fit_spread, labelled, outcome)
+    static = batch.spec.family, batch.spec.criterion
+    score = _score(static, batch.pool, outcome.coef, variance, batch.contrast)
+    # These models are always penalised. The plain fit only tells whether the user should be warned.
+    pilot = batch.once(fit_pilot, labelled)
+    return Design(score, outcome.coef, jnp.zeros_like(pilot.status), pilot.safeguards)
+
+
+def imputed(batch: Batch, labelled: Labelled, start: Array) -> Estimate:
+    """Refit the outcome model on every label, and solve the score equation over the pool.
+
+    The weights hold one budget. The outcome model brings a closer start than the design's.
+    """
+    labelled = labelled._replace(weight=labelled.weight[:, 0])
+    outcome = fit_outcome(batch, labelled)
+    return _estimate(
+        (batch.spec.family, batch.spec.target), batch.pool, labelled, outcome.predicted, outcome.coef
+    )
+
+
+@kernel
+def _score(static: tuple[Family, str], pool: Pool, coef: Array, variance: Array, contrast: Array) -> Array:
+    family, criterion = static
+    influence = influence_matrix(criterion, pool_information(family, pool, coef), contrast, pool)
+
+    def of_block(block: Pool, block_variance: Array) -> Array:
+        scale = score_scale(family, shift(matmul(coef, block.x), block.offset))
+        return jnp.sqrt(block_variance) * scale * leverage(influence, block.x)
+
+    return map_blocks(of_block, pool, variance)
+
+
+@kernel
+def _estimate(
+    static: tuple[Family, str], pool: Pool, labelled: Labelled, predicted: Array, start: Array
+) -> Estimate:
+    family, target = static
+    everyone = Rows(pool.x, predicted, pool.valid, pool.offset)
+    rows = gather(pool, labelled)[1]
+    estimate = imputed_estimate(family, everyone, rows, take_rows(predicted, labelled.rows), start, target)
+    return jax.tree.map(lambda leaf: leaf[None], estimate)

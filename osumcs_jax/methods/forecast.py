@@ -1,0 +1,57 @@
+"""The covariance that a design would give, if the outcome and variance models were right."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from osumcs_jax.core.blocks import Pool, map_blocks, shift, sum_blocks
+from osumcs_jax.core.estimators import sandwich
+from osumcs_jax.core.families import Family
+from osumcs_jax.core.linalg import gram, invert, matmul
+from osumcs_jax.methods.batch import Batch, Labelled
+from osumcs_jax.methods.influence import pool_information, score_scale
+from osumcs_jax.methods.outcome import fit_outcome
+from osumcs_jax.methods.spread import fit_spread
+from osumcs_jax.runtime import kernel
+
+
+def expected_squares(batch: Batch, labelled: Labelled, method: str) -> tuple[Array, Array, Array]:
+    """Working coefficients, and each row's expected squared residual in the method and in a plain fit."""
+    outcome = batch.once(fit_outcome, labelled)
+    variance, unit = batch.once(fit_spread, labelled, outcome)
+    static = batch.spec.family, len(batch.spec.surrogate_families), method == "efficient"
+    return outcome.coef, *_squares(static, batch.pool, outcome.coef, outcome.predicted, variance, unit)
+
+
+@kernel
+def _squares(
+    static: tuple[Family, int, bool], pool: Pool, coef: Array, predicted: Array, variance: Array, unit: Array
+) -> tuple[Array, Array]:
+    family, surrogates, imputes = static
+
+    def gap(block: Pool, mean: Array) -> Array:
+        return jnp.where(block.valid, mean - family.mean(shift(matmul(coef, block.x), block.offset)), 0.0)
+
+    def predictors(block: Pool) -> Array:
+        return jnp.concatenate([block.x, block.helpers[:surrogates]]) * block.valid
+
+    gaps = left = map_blocks(gap, pool, predicted)
+    if surrogates:  # The augmentation removes about what the surrogates explain linearly.
+        products, cross = sum_blocks(
+            lambda block, target: (gram(predictors(block), 1.0), matmul(predictors(block), target)),
+            pool,
+            gaps,
+        )
+        slopes = invert(products).times(cross)
+        left = map_blocks(lambda block, target: target - matmul(slopes, predictors(block)), pool, gaps)
+    return unit * variance + (0.0 if imputes else left**2), unit * variance + gaps**2
+
+
+@kernel
+def expected_covariance(family: Family, pool: Pool, coef: Array, squares: Array, factor: Array) -> Array:
+    """H⁻¹ [Σ factor · E(score²) x xᵀ] H⁻¹ over the pool."""
+
+    def meat(block: Pool, block_squares: Array, block_factor: Array) -> Array:
+        scale = score_scale(family, shift(matmul(coef, block.x), block.offset))
+        return gram(block.x, jnp.where(block.valid, block_factor * block_squares * scale**2, 0.0))
+
+    return sandwich(invert(pool_information(family, pool, coef)), sum_blocks(meat, pool, squares, factor))

@@ -1,0 +1,116 @@
+"""How much a row moves the estimate: ‖L H⁻¹ x‖, and the working fit that gives H."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from osumcs_jax.core.blocks import Pool, shift, sum_blocks
+from osumcs_jax.core.families import Family, derivatives
+from osumcs_jax.core.likelihood import information, mean_weight
+from osumcs_jax.core.linalg import gram, invert, matmul
+from osumcs_jax.core.newton import Solution, newton, with_fallback
+from osumcs_jax.core.status import Safeguard, Status
+from osumcs_jax.methods.batch import Batch, Labelled, Spec, gather, pool_moments
+from osumcs_jax.runtime import kernel
+
+# The penalty on a coefficient, in rows of data. On a logit scale it is a prior sd of 1.4 per column sd.
+RIDGE_ROWS = 0.5
+# An intercept on a log or logit scale needs a little too, or one class would send it to infinity.
+INTERCEPT_RIDGE_ROWS = 0.05
+_UNROLLED_NORM = 32
+
+
+class Pilot(NamedTuple):
+    coef: Array
+    influence: Array  # L H⁻¹.
+    status: Array
+    safeguards: Array
+
+
+def expected_curvature(family: Family, eta: Array) -> Array:
+    return derivatives(family, eta, family.mean(eta))[2]
+
+
+def score_scale(family: Family, eta: Array) -> Array:
+    """|∂ℓ′/∂y| at the mean, which turns a residual into a score. It is one for a canonical link."""
+    mean = family.mean(eta)
+
+    def slope(y: Array) -> Array:
+        return jax.jvp(lambda at: family.log_likelihood(at, y), (eta,), (jnp.ones_like(eta),))[1]
+
+    return jnp.abs(jax.jvp(slope, (mean,), (jnp.ones_like(mean),))[1])
+
+
+def pool_information(family: Family, pool: Pool, coef: Array) -> Array:
+    def of_block(block: Pool) -> Array:
+        curvature = expected_curvature(family, shift(matmul(coef, block.x), block.offset))
+        return gram(block.x, jnp.where(block.valid, curvature, 0.0))
+
+    return sum_blocks(of_block, pool)
+
+
+def influence_matrix(criterion: str, hessian: Array, contrast: Array, pool: Pool) -> Array:
+    """L H⁻¹ for the criterion."""
+    inverse = invert(hessian)
+    if criterion == "prediction":  # LᵀL = H, the excess log-loss of predictions over the pool.
+        return inverse.root
+    if criterion == "standardized":
+        moments = pool_moments(pool)
+        return jnp.sqrt(moments.variance + moments.mean**2)[: len(hessian), None] * inverse.matrix
+    return matmul(contrast, inverse.matrix)
+
+
+def leverage(influence: Array, x: Array) -> Array:
+    """‖L H⁻¹ x‖ for each row."""
+    moved = matmul(influence, x)
+    if len(moved) <= _UNROLLED_NORM:  # XLA's CPU reduction over a leading axis is several times slower.
+        return jnp.sqrt(sum(row * row for row in moved))
+    return jnp.sqrt(matmul(jnp.ones(len(moved), moved.dtype), moved**2))
+
+
+def ridge_scales(x: Array, used: Array, pool_variance: Array) -> Array:
+    """Each column's variance among the used rows, or in the pool where those rows never vary."""
+    share = used.astype(x.dtype) / jnp.maximum(used.sum(), 1).astype(x.dtype)
+    variance = matmul((x - matmul(x, share)[:, None]) ** 2, share)
+    return jnp.where((pool_variance > 0) & (variance > 1e-9 * pool_variance), variance, pool_variance)
+
+
+def model_ridge(family: Family, scales: Array, mean: Array) -> Array:
+    """The light penalty on the GLM's own columns."""
+    intercept = 0.0 if family.quadratic else INTERCEPT_RIDGE_ROWS
+    return jnp.where(scales > 0, RIDGE_ROWS * scales, intercept * mean**2)
+
+
+def fit_pilot(batch: Batch, labelled: Labelled) -> Pilot:
+    """The plain fit to the labels so far or, failing that, a penalised one with the pool's information."""
+    spec = batch.spec._replace(surrogate_families=(), smooth=(), target="")
+    return _fit_pilot(spec, batch.pool, labelled, batch.contrast)
+
+
+@kernel
+def _fit_pilot(spec: Spec, pool: Pool, labelled: Labelled, contrast: Array) -> Pilot:
+    _, rows = gather(pool, labelled)
+    family, size = spec.family, len(rows.x)
+    start = jnp.zeros(size, rows.x.dtype)
+
+    def ridge() -> Array:
+        mean, variance = (part[:size] for part in pool_moments(pool))
+        scales = ridge_scales(rows.x, rows.weight != 0, variance)
+        return model_ridge(family, scales, mean) * mean_weight(rows, start.dtype)
+
+    def solve(penalise: Array) -> Solution:
+        return newton(family, [rows], start, lax.cond(penalise, ridge, lambda: start))
+
+    if spec.safeguards:
+        fit, penalised = with_fallback(solve, start)
+        # A design stays valid however poor its fit, so nothing here can fail the estimate.
+        coef, status = jnp.where(fit.status == Status.CONVERGED.value, fit.coef, 0.0), jnp.int32(0)
+    else:
+        (coef, status), penalised = newton(family, [rows], start, line_search=spec.line_search), jnp.bool_(0)
+    hessian = lax.cond(
+        penalised, lambda: pool_information(family, pool, coef), lambda: information(family, [rows], coef)
+    )
+    influence = influence_matrix(spec.criterion, hessian, contrast, pool)
+    return Pilot(coef, influence, status, jnp.int32(Safeguard.PILOT_PENALISED.value) * penalised)

@@ -1,0 +1,152 @@
+"""Non-parametric moments: learn a target on the host, and predict it for every row of each pool."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from sklearn.base import clone, is_classifier
+
+from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks
+from osumcs_jax.core.forest import Forest, predict_forest
+from osumcs_jax.methods.batch import Batch
+from osumcs_jax.methods.trees import empty_forest, grow_forest
+from osumcs_jax.runtime import kernel, stack
+
+FOLDS = 5
+_MIN_ROWS = 10
+_MAX_CLASSES = 12
+_SLAB_BLOCKS = 64
+
+Predictor = Callable[[np.ndarray], np.ndarray]
+
+
+class Table(NamedTuple):
+    """Training rows: features are (columns, rows). Historical rows follow the pool's."""
+
+    features: Any
+    rows: Any
+    used: Any
+
+
+def fold_of(rows: Any) -> Any:
+    """Each row's fold, from a hash of its position, for NumPy and JAX arrays alike."""
+    hashed = rows.astype(np.uint32) * np.uint32(2654435761)
+    return (((hashed ^ (hashed >> 15)) * np.uint32(2246822519) >> 16) % FOLDS).astype(np.int32)
+
+
+def features(rows: Pool, derived: Array) -> Array:
+    """What a learner sees of unblocked rows or of one block."""
+    offset = [] if rows.offset is None else [rows.offset[None]]
+    return jnp.concatenate([part.astype(jnp.float32) for part in (rows.x, rows.helpers, *offset, derived)])
+
+
+def _fit_model(model: Any, x: np.ndarray, target: np.ndarray, random: np.random.RandomState) -> Predictor:
+    """A user's estimator on standardised columns. A classifier's classes stand for their mean targets."""
+    values, classes = np.unique(target, return_inverse=True)
+    if is_classifier(model) and len(values) > _MAX_CLASSES:
+        edges = np.quantile(target, np.linspace(0, 1, 7)[1:-1])
+        classes = np.unique(np.searchsorted(edges, target), return_inverse=True)[1]
+        values = np.bincount(classes, target) / np.bincount(classes)
+    if len(values) < 2:
+        return lambda new: np.full(len(new), values.sum())
+    centre, spread = x.mean(0, dtype=float), x.std(0, dtype=float)
+    spread[spread == 0] = 1
+    fitted = clone(model)
+    unseeded = [
+        name for name, value in fitted.get_params().items() if name.endswith("random_state") and value is None
+    ]
+    fitted.set_params(**dict.fromkeys(unseeded, random.randint(2**31)))
+    fitted.fit((x - centre) / spread, classes if is_classifier(model) else target)
+
+    def predict(new: np.ndarray) -> np.ndarray:
+        new = (new - centre) / spread
+        if not is_classifier(model):
+            predicted = np.ravel(fitted.predict(new))
+        elif hasattr(fitted, "predict_proba"):
+            predicted = fitted.predict_proba(new) @ values[fitted.classes_]
+        else:
+            predicted = values[fitted.predict(new)]
+        if not np.isfinite(predicted).all():
+            raise ValueError(f"{model!r} predicted NaN or infinity. Use another model.")
+        return predicted
+
+    return predict
+
+
+def _predict_by_fold(predictors: list[Predictor], x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    folds, predicted = fold_of(rows) % len(predictors), np.zeros(len(rows))
+    for fold in np.unique(folds):
+        predicted[folds == fold] = predictors[fold](x[folds == fold])
+    return predicted
+
+
+class Learner:
+    """One target, learned separately in each replication by the built-in forest or by a user's model.
+
+    With `hold_out`, `held_out` has a prediction for each training row that did not see its target.
+    Replications that are not `wanted` predict zero.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        model: Any,
+        table: Table,
+        target: np.ndarray,
+        purpose: int,
+        *,
+        hold_out: bool = False,
+        wanted: np.ndarray | bool = True,
+    ) -> None:
+        self._pool, self._model, options = batch.pool, model, batch.options
+        self._fitted: list[Any] = []
+        self.held_out = np.zeros(target.shape)
+        table = jax.device_get(table)
+        wanted = wanted & (table.used.sum(1) >= _MIN_ROWS)
+        for index, random in enumerate(batch.random_states(purpose)):
+            used = table.used[index]
+            x, rows, values = table.features[index].T[used], table.rows[index, used], target[index, used]
+            if not (wanted[index] and np.isfinite(values).all() and np.isfinite(x).all()):
+                fitted: Any = empty_forest(options.trees, options.depth) if model is None else []
+            elif model is None:
+                fitted, self.held_out[index, used] = grow_forest(
+                    x, values, options.trees, options.depth, random, hold_out=hold_out
+                )
+            elif hold_out:
+                trained = [fold_of(rows) != fold for fold in range(FOLDS)]
+                fitted = [_fit_model(model, x[keep], values[keep], random) for keep in trained]
+                self.held_out[index, used] = _predict_by_fold(fitted, x, rows)
+            else:
+                fitted = [_fit_model(model, x, values, random)]
+            self._fitted.append(fitted)
+
+    def predict_pool(self, derived: Array) -> Any:
+        """Predictions shaped (replications, blocks, BLOCK). The built-in forest's stay on the device."""
+        if self._model is None:
+            return forest_on_pool(None, stack(self._fitted), self._pool, derived)
+        predicted = np.zeros(self._pool.valid.shape, self._pool.x.dtype)
+        for start in range(0, predicted.shape[1], _SLAB_BLOCKS):
+            window = slice(start, start + _SLAB_BLOCKS)
+            slabs = _pool_features(
+                None, *jax.tree.map(lambda leaf, at=window: leaf[:, at], (self._pool, derived))
+            )
+            for index, (predictors, slab) in enumerate(zip(self._fitted, np.asarray(slabs), strict=True)):
+                if predictors:
+                    x = slab.transpose(0, 2, 1).reshape(-1, slab.shape[1])
+                    rows = start * BLOCK + np.arange(len(x))
+                    predicted[index, window] = _predict_by_fold(predictors, x, rows).reshape(-1, BLOCK)
+        return predicted
+
+
+@kernel
+def _pool_features(_: None, pool: Pool, derived: Array) -> Array:
+    return map_blocks(features, pool, derived)
+
+
+@partial(kernel, wide_vectors=True)
+def forest_on_pool(_: None, forest: Forest, pool: Pool, derived: Array) -> Array:
+    return map_blocks(lambda block, more: predict_forest(forest, features(block, more)), pool, derived)

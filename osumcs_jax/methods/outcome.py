@@ -1,0 +1,160 @@
+"""The outcome model of `efficient`: the parametric stack, then a forest or a user's model on top."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks, shift
+from osumcs_jax.core.families import SUPPORT_RANGES, Family
+from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.core.linalg import gram, matmul
+from osumcs_jax.methods.batch import Batch, Labelled, Past, Spec, gather
+from osumcs_jax.methods.candidates import (
+    TUNE,
+    Basis,
+    Candidates,
+    fit_basis,
+    fit_candidates,
+    fit_model_alone,
+    predict_candidates,
+    stack_weights,
+)
+from osumcs_jax.methods.influence import expected_curvature, influence_matrix, leverage, score_scale
+from osumcs_jax.methods.learners import Learner, Table, features, fold_of
+from osumcs_jax.runtime import kernel
+
+# When sampling is a smaller share of the variance than this, no forest could repay its time.
+_NEGLIGIBLE_SHARE = 0.02
+# A learner must cut the held-out loss by this share to be used; smaller gains are mostly noise.
+_MIN_GAIN = 0.01
+_OUTCOME_PURPOSE = 2
+
+
+class Training(NamedTuple):
+    """The labelled rows, then the historical ones, with their held-out predictions."""
+
+    sample: Pool
+    table: Table
+    y: Any
+    predicted: Any
+    loss_weight: Any  # (1 − π)/π² · ‖L H⁻¹x‖²: what a squared residual adds to the criterion.
+    census_loss: Any
+
+
+class Outcome(NamedTuple):
+    """Cross-fitted predictions for the pool, and what the design and the estimate need beside them."""
+
+    predicted: Array
+    derived: Array  # The parametric prediction and the candidates' disagreement, as float32 features.
+    coef: Array
+    basis: Basis
+    training: Training
+    worth_learning: np.ndarray
+
+
+def fit_outcome(batch: Batch, labelled: Labelled) -> Outcome:
+    """Estimate m = E[y given s, x] so that no row's m has seen its own label."""
+    spec, model = batch.spec._replace(surrogate_families=(), target=""), batch.options.outcome_model
+    basis = batch.once(_pool_basis)
+    candidates, shares, coef, training = _fit_stack(
+        spec, batch.pool, labelled, basis, batch.past, batch.contrast
+    )
+    predicted, derived = _predict_stack(spec, batch.pool, candidates, shares)
+    y, held_out, weight, census_loss = jax.device_get(training[2:])
+    residual = np.where(weight > 0, y - held_out, 0.0)
+    loss = (weight * residual**2).sum(1)
+    worth = loss > _NEGLIGIBLE_SHARE * census_loss * (batch.spec.target == "population")
+
+    # The forest learns what the stack missed. A user's model learns y, as a classifier must.
+    unit = np.abs(residual).max(1, keepdims=True).clip(1e-30) if model is None else np.ones_like(y[:, :1])
+    target, wanted = (residual / unit, worth) if model is None else (y, True)
+    learner = Learner(batch, model, training.table, target, _OUTCOME_PURPOSE, hold_out=True, wanted=wanted)
+    change = learner.held_out * unit - (0.0 if model is None else held_out)
+    agreement, size = (weight * change * residual).sum(1), (weight * change**2).sum(1)
+    share = np.clip(agreement / np.where(size > 0, size, 1.0), 0.0, TUNE.get("amax", 1.0))
+    share = np.where(share * (2 * agreement - share * size) > TUNE.get("gain", _MIN_GAIN) * loss, share, 0.0)[
+        :, None
+    ]
+    if share.any():
+        held_out = np.clip(held_out + share * change, *SUPPORT_RANGES[spec.family.support]).astype(y.dtype)
+        blend = np.hstack([np.ones_like(share) if model is None else 1 - share, share * unit]).astype(y.dtype)
+        predicted = _blend(spec.family, predicted, learner.predict_pool(derived), blend, labelled, held_out)
+    return Outcome(predicted, derived, coef, basis, training._replace(predicted=held_out), worth)
+
+
+def put_labelled(values: Array, labelled: Labelled, held_out: Array) -> Array:
+    """Give labelled rows their held-out values in place of ones that saw their labels."""
+    rows = jnp.where(labelled.weight != 0, labelled.rows, values.size)
+    return values.at[rows // BLOCK, rows % BLOCK].set(held_out[: len(rows)].astype(values.dtype), mode="drop")
+
+
+def block_positions(pool: Pool) -> Array:
+    """The position of each block's first row."""
+    return jnp.arange(len(pool.valid), dtype=jnp.int32) * BLOCK
+
+
+def _pool_basis(batch: Batch) -> Basis:
+    return _fit_basis(batch.spec._replace(surrogate_families=(), target=""), batch.pool)
+
+
+_fit_basis = kernel(fit_basis)
+
+
+def _summarise(predictions: Array, shares: Array) -> tuple[Array, Array]:
+    predicted = matmul(shares, predictions)
+    disagreement = jnp.sqrt(matmul(shares, (predictions - predicted) ** 2))
+    return predicted, jnp.stack([predicted, disagreement]).astype(jnp.float32)
+
+
+@kernel
+def _fit_stack(
+    spec: Spec, pool: Pool, labelled: Labelled, basis: Basis, past: Past | None, contrast: Array
+) -> tuple[Candidates, Array, Array, Training]:
+    sample, _ = gather(pool, labelled)
+    family, (positions, y, weight) = spec.family, labelled
+    used, weights = weight != 0, [weight]
+    if past is not None:
+        sample, y = jax.tree.map(lambda *both: jnp.concatenate(both, -1), (sample, y), tuple(past))
+        positions = jnp.concatenate([positions, jnp.arange(len(past.y), dtype=positions.dtype)])
+        typical = jnp.maximum(weight.sum(), 1) / jnp.maximum(used.sum(), 1).astype(y.dtype)
+        # Models are fitted with and without history, so the stack can refuse a population that differs.
+        weights = [jnp.concatenate([weight, share * typical * past.pool.valid]) for share in (0.0, 1.0)]
+        weight = jnp.where(used.any(), *weights)
+    used = weights[-1] != 0
+
+    alone = fit_model_alone(family, basis, Rows(sample.x, y, weight, sample.offset), fold_of(positions))
+    coef = alone.mean(0)
+    eta = shift(matmul(coef, sample.x), sample.offset)
+    hessian = gram(sample.x, jnp.where(weight != 0, weight * expected_curvature(family, eta), 0.0))
+    influence = influence_matrix(spec.criterion, hessian, contrast, pool)
+    importance = jnp.where(used, leverage(influence, sample.x) * score_scale(family, eta), 0.0) ** 2
+    importance /= jnp.maximum(importance.max(), jnp.finfo(y.dtype).tiny)
+    # Rows that add no variance still break ties, which matters when no other row is labelled.
+    loss_weight = (weight * (weight - 1) + 1e-6 * weights[-1]) * (importance + 1e-12)
+
+    candidates = fit_candidates(spec, basis, sample, y, positions, weights, alone)
+    predictions = predict_candidates(spec, candidates, sample, positions)
+    shares = stack_weights(y - predictions, loss_weight)
+    predicted, derived = _summarise(predictions, shares)
+    census_loss = jnp.where(used, weight * importance * (y - predictions[0]) ** 2, 0.0).sum()
+    table = Table(features(sample, derived), positions, used)
+    return candidates, shares, coef, Training(sample, table, y, predicted, loss_weight, census_loss)
+
+
+@kernel
+def _predict_stack(spec: Spec, pool: Pool, candidates: Candidates, shares: Array) -> tuple[Array, Array]:
+    def of_block(block: Pool, first: Array) -> tuple[Array, Array]:
+        return _summarise(predict_candidates(spec, candidates, block, first + jnp.arange(BLOCK)), shares)
+
+    return map_blocks(of_block, pool, block_positions(pool))
+
+
+@kernel
+def _blend(
+    family: Family, stacked: Array, learned: Array, blend: Array, labelled: Labelled, held_out: Array
+) -> Array:
+    blended = jnp.clip(blend[0] * stacked + blend[1] * learned, *SUPPORT_RANGES[family.support])
+    return put_labelled(blended, labelled, held_out)

@@ -1,0 +1,150 @@
+"""Where and how kernels run: precision, device, padded sizes and memory."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache, partial, wraps
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+
+from osumcs_jax.core.blocks import BLOCK
+
+_ALIGNMENT = 64
+# Beyond this many, threads would wait for Python's lock. Use an executor's processes instead.
+_MAX_THREADS = 8
+
+
+def resolve_dtype(dtype: Any) -> np.dtype:
+    with suppress(TypeError):
+        if np.dtype(dtype) in (np.float64, np.float32):
+            return np.dtype(dtype)
+    raise ValueError(f"Unknown dtype {dtype!r}. Choose one of: float64, float32.")
+
+
+def resolve_devices(device: Any) -> list[Any]:
+    """None means every local device; a name such as "gpu" every one of that kind, and "gpu:1" one."""
+    if device is None:
+        return jax.local_devices()
+    if isinstance(device, jax.Device):
+        return [device]
+    if isinstance(device, list | tuple) and device:
+        return [found for each in device for found in resolve_devices(each)]
+    platform, _, index = str(device).partition(":")
+    try:
+        found = jax.local_devices(backend=platform)
+        return [found[int(index)]] if index else found
+    except (RuntimeError, IndexError, ValueError):
+        names = ", ".join(f"{each.platform}:{place}" for place, each in enumerate(jax.local_devices()))
+        raise ValueError(f"Unknown device {device!r}. This machine has: {names}.") from None
+
+
+def worker_threads(devices: list[Any]) -> int:
+    """Threads that keep the devices busy: XLA hardly splits such small kernels across CPU cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min(cores, _MAX_THREADS), len(devices))
+
+
+@contextmanager
+def computing(dtype: Any = np.float64, device: Any = None) -> Iterator[None]:
+    """Set the precision and the device for this thread alone."""
+    placed = nullcontext() if device is None else jax.default_device(resolve_devices(device)[0])
+    with jax.enable_x64(bool(resolve_dtype(dtype) == np.float64)), placed:
+        yield
+
+
+@cache
+def _wide_vectors() -> dict[str, int]:
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options change between releases.
+        return {}
+    return options
+
+
+def kernel(function: Callable[..., Any], *, wide_vectors: bool = False) -> Callable[..., Any]:
+    """Compile `function(static, *arrays, **shared)` for arrays with a leading axis of replications.
+
+    A study is a batch of one. That case skips `vmap`, so that its conditionals stay real branches.
+    """
+
+    @wraps(function)
+    def batched(static: Any, *arrays: Any, **shared: Any) -> Any:
+        one = partial(function, static, **shared)
+        if len(jax.tree.leaves(arrays)[0]) > 1:
+            return jax.vmap(one)(*arrays)
+        return jax.tree.map(lambda leaf: leaf[None], one(*jax.tree.map(lambda leaf: leaf[0], arrays)))
+
+    @cache
+    def compiled() -> Any:
+        return jax.jit(batched, static_argnums=0, compiler_options=_wide_vectors() if wide_vectors else None)
+
+    @wraps(function)
+    def call(*arguments: Any, **shared: Any) -> Any:
+        return compiled()(*arguments, **shared)
+
+    return call
+
+
+def stack(trees: list[Any]) -> Any:
+    """One tree of host arrays with a leading axis of replications."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def sample_capacity(rows: float) -> int:
+    """The padded size of a sample. The ladder is coarse, so most budgets share compiled code."""
+    return 768 if rows <= 768 else 2560 * 2 ** max(0, math.ceil(math.log2(rows / 2560)))
+
+
+def pool_blocks(rows: int) -> int:
+    """The number of blocks for a pool, rounded up by at most an eighth so that similar pools match."""
+    blocks = math.ceil(rows / BLOCK)
+    step = 2 ** max(1, blocks.bit_length() - 4)
+    return math.ceil(blocks / step) * step
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that JAX can use on CPU without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def to_blocks(
+    values: np.ndarray, dtype: Any, transform: Callable[[np.ndarray], np.ndarray] | None = None
+) -> np.ndarray:
+    """Lay out (rows,) or (rows, columns) as a batch of one pool, transforming it a slab at a time."""
+    blocks = aligned_zeros((1, pool_blocks(len(values)), *values.shape[1:], BLOCK), dtype)
+    if values.ndim == 1:
+        blocks.reshape(-1)[: len(values)] = values
+        return blocks
+    for index, start in enumerate(range(0, len(values), BLOCK)):
+        slab = values[start : start + BLOCK].T
+        blocks[0, index, :, : slab.shape[1]] = slab if transform is None else transform(slab)
+    return blocks
+
+
+def available_memory() -> int:
+    """Bytes that this process could still take, within its container's limit if it has one."""
+    available = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        available = min(available, limit - psutil.Process().memory_info().rss)
+    return int(available)
+
+
+def require_memory(needed: float, work: str, remedy: str, device: Any = None) -> None:
+    """Refuse work that cannot fit, before any of it starts."""
+    statistics = (device.memory_stats() if device is not None else None) or {}
+    available = statistics.get("bytes_limit") or available_memory()
+    if needed > available:
+        raise MemoryError(
+            f"{work} needs about {needed / 2**30:,.1f} GiB of memory, and {available / 2**30:,.1f} GiB "
+            f"is available. {remedy}"
+        )

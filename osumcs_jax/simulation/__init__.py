@@ -1,0 +1,1 @@
+"""Monte Carlo sweeps: scenarios, the batched runner, and their results."""

@@ -1,0 +1,138 @@
+"""Run every method and budget on a batch of replications."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from osumcs_jax.core.estimators import Estimate
+from osumcs_jax.core.status import Status
+from osumcs_jax.methods import BY_NAME, Method
+from osumcs_jax.methods.batch import Design, Labelled
+from osumcs_jax.methods.census import fit_every_row
+from osumcs_jax.runtime import computing, sample_capacity
+from osumcs_jax.settings import split_budget
+from osumcs_jax.simulation import draws
+from osumcs_jax.simulation.plan import Plan, Pools
+from osumcs_jax.simulation.random import Stream, generator, key_data
+from osumcs_jax.simulation.storage import Record, join_records
+from osumcs_jax.simulation.scenarios import Replay
+
+# Budgets are vmapped in groups of this size, so that one compiled shape serves any list of them.
+_BUDGET_GROUP = 4
+
+Outcome = tuple[Estimate, Any]  # Estimates and the labels spent, both (replications, budgets, ...).
+
+
+def run_replications(plan: Plan, replications: list[int], batch_size: int, device: Any) -> Record:
+    records = []
+    with computing(plan.dtype, device):
+        for start in range(0, len(replications), batch_size):
+            wanted = replications[start : start + batch_size]
+            # A short last batch repeats a replication rather than compile another shape.
+            padded = wanted + wanted[-1:] * (batch_size - len(wanted))
+            batches = plan.pools(padded, device)
+            indices = np.split(np.array(padded), len(batches))
+            records += [
+                _Replications(plan, pools, each).run() for pools, each in zip(batches, indices, strict=True)
+            ]
+    return join_records(records)
+
+
+class _Replications:
+    def __init__(self, plan: Plan, pools: Pools, indices: np.ndarray) -> None:
+        self.plan, self.pools, self.indices = plan, pools, indices
+        self.batch, self.valid = pools.batch, pools.batch.pool.valid
+        self._keys = np.stack([key_data(generator(plan.seed, each, Stream.DRAW)) for each in indices])
+        self._luck = draws.uniforms(None, self._keys, self.valid, wave=0)
+        self._pilot = self._label_pilot()
+        truth_unknown = self.batch.spec.target == "pool" and not isinstance(plan.scenario.generate, Replay)
+        self._census: Any = self._fit_census() if truth_unknown or "all_labels" in plan.methods else None
+
+    def run(self) -> Record:
+        outcomes = [self._run_method(name) for name in self.plan.methods]
+        estimate, labels = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *outcomes)
+        return Record(
+            names=self.pools.names,
+            replication=self.indices,
+            truth=self._truth(),
+            coef=estimate.coef,
+            se=estimate.cov,
+            status=estimate.status.astype(np.int8),
+            safeguards=estimate.safeguards.astype(np.int8),
+            labels=labels.astype(np.int64),
+        )
+
+    def _truth(self) -> np.ndarray:
+        scenario = self.plan.scenario
+        if isinstance(scenario.generate, Replay):
+            return np.tile(scenario.generate.truth, (len(self.indices), 1))
+        if self.batch.spec.target == "population":
+            return np.tile(scenario.coef, (len(self.indices), 1))
+        return self._census.coef[:, 0]
+
+    def _run_method(self, name: str) -> Outcome:
+        plan, budgets = self.plan, len(self.plan.budgets)
+        if name == "all_labels":
+            labels = np.full((len(self.indices), 1), plan.scenario.pool_size)
+            return jax.tree.map(lambda leaf: leaf.repeat(budgets, axis=1), (self._census, labels))
+        method = BY_NAME["uniform" if name == "uniform_total" else name]
+        design = method.design(self.batch, self._pilot[0] if method.needs_pilot else None)
+        if method.needs_pilot and method.keeps_pilot:
+            parts = [self._in_waves(method, design, budget) for budget in plan.budgets]
+        else:
+            sizes = [budget + plan.pilot_size * (name == "uniform_total") for budget in plan.budgets]
+            parts = self._afresh(method, design, sizes)
+        estimate, labels = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :budgets], *parts)
+        pilot_status = np.asarray(design.status)[:, None]
+        estimate = estimate._replace(
+            status=np.where(pilot_status == Status.CONVERGED, estimate.status, pilot_status),
+            safeguards=estimate.safeguards | np.asarray(design.safeguards)[:, None],
+        )
+        return self._for_users(estimate), labels
+
+    def _for_users(self, estimate: Any) -> Any:
+        """In users' coordinates, with standard errors in place of covariances."""
+        to_user = self.pools.to_user[:, None]
+        failed = np.where(estimate.status == Status.CONVERGED, 0.0, np.nan)[..., None]
+        coef = (to_user * estimate.coef[..., None, :]).sum(-1)
+        se = np.sqrt(((to_user @ estimate.cov) * to_user).sum(-1).clip(0))
+        return estimate._replace(coef=coef + failed, cov=se + failed, census_cov=None)
+
+    def _arrays(self, design: Design, luck: Any) -> tuple[Any, ...]:
+        score = draws.mixed_score(None, design.score, self.valid, mix=float(self.batch.options.mix))
+        return score, self.valid, luck, self.pools.y
+
+    def _afresh(self, method: Method, design: Design, sizes: list[int]) -> list[Outcome]:
+        arrays, parts = self._arrays(design, self._luck), []
+        paid, pilot_size = (
+            (self._pilot[1].labelled, self.plan.pilot_size) if method.needs_pilot else (~self.valid, 0)
+        )
+        for start in range(0, len(sizes), _BUDGET_GROUP):
+            group = (sizes[start : start + _BUDGET_GROUP] + sizes[-1:] * _BUDGET_GROUP)[:_BUDGET_GROUP]
+            labelled, new = draws.draw_afresh(arrays, paid, group)
+            parts.append((method.estimate(self.batch, labelled, design.start), np.asarray(new) + pilot_size))
+        return parts
+
+    def _in_waves(self, method: Method, design: Design, budget: int) -> Outcome:
+        (labelled, progress), total = self._pilot, self.plan.pilot_size
+        for wave, size in enumerate(split_budget(budget, self.plan.waves)):
+            luck, total = self._luck, total + size
+            if wave:
+                design = method.design(self.batch.fresh(), labelled)
+                luck = draws.uniforms(None, self._keys, self.valid, wave=wave)
+            labelled, progress, count = draws.draw_more(self._arrays(design, luck), progress, size, total)
+        labelled = labelled._replace(weight=labelled.weight[:, None])
+        return method.estimate(self.batch, labelled, design.start), count[:, None]
+
+    def _label_pilot(self) -> tuple[Labelled, draws.Progress]:
+        size = self.plan.pilot_size
+        rows = np.pad(self.pools.pilot, ((0, 0), (0, sample_capacity(size) - size))).astype(np.int32)
+        return draws.label_pilot(None, self.pools.y, self.valid, rows, size=size)
+
+    def _fit_census(self) -> Any:
+        spec = self.batch.spec
+        estimate = fit_every_row(
+            (spec.family, "newton", spec.target), self.batch.pool, self.pools.y, self.valid
+        )
+        return self._for_users(jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], estimate))

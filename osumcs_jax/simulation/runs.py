@@ -1,0 +1,117 @@
+"""A sweep's results: every replication's estimates, errors and status, and their summaries."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from osumcs_jax.core.status import Status
+from osumcs_jax.results import normal_quantile
+from osumcs_jax.settings import check_choice
+from osumcs_jax.simulation.storage import Record, load_checkpoint, read_runs, write_runs
+
+_CELL = ["scenario", "method", "budget"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Runs:
+    """What `sweep` returns. `runs[scenario]` holds one scenario's arrays; see `Record`."""
+
+    settings: dict[str, Any]
+    records: dict[str, Record]
+
+    @property
+    def methods(self) -> list[str]:
+        return self.settings["methods"]
+
+    @property
+    def budgets(self) -> list[int]:
+        return self.settings["budgets"]
+
+    def __getitem__(self, scenario: str) -> Record:
+        check_choice("scenario", scenario, self.records)
+        return self.records[scenario]
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(index=False)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each scenario, replication, method and budget. Failed fits have NaN and a status."""
+        labels = np.array([status.label for status in Status])
+        frames = []
+        for name, record in self.records.items():
+            columns = {
+                "labels": record.labels,
+                "status": labels[record.status],
+                "safeguards": record.safeguards,
+                "squared_error": ((record.coef - record.truth[:, None, None]) ** 2).sum(-1),
+                "coverage": _covered(record, level).mean(-1),
+            }
+            frames.append(self._long(name, record, columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The same with a row for each coefficient: its estimate, standard error, truth and coverage."""
+        frames = []
+        for name, record in self.records.items():
+            truth = np.broadcast_to(record.truth[:, None, None], record.coef.shape)
+            columns = {
+                "coef": record.coef,
+                "se": record.se,
+                "truth": truth,
+                "covered": _covered(record, level),
+            }
+            frames.append(self._long(name, record, columns, term=record.names))
+        return pd.concat(frames, ignore_index=True)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each scenario, method and budget.
+
+        `labels` is the mean number spent, with the pilot. `mse` is the mean of ‖coef − truth‖², `mse_se`
+        its Monte Carlo error, and `median_se` the median. `coverage` is averaged over coefficients.
+        These four leave out the failed fits, which `failures` counts.
+        """
+        return (
+            self.to_frame(level)
+            .groupby(_CELL, sort=False)
+            .agg(
+                labels=("labels", "mean"),
+                mse=("squared_error", "mean"),
+                mse_se=("squared_error", "sem"),
+                median_se=("squared_error", "median"),
+                coverage=("coverage", "mean"),
+                failures=("squared_error", lambda errors: int(errors.isna().sum())),
+            )
+            .reset_index()
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one versioned file, without pickle."""
+        write_runs(Path(path), self.settings, self.records)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Runs":
+        """Read a saved file, or the finished replications of a checkpoint folder."""
+        path = Path(path)
+        return cls(*(load_checkpoint(path) if path.is_dir() else read_runs(path)))
+
+    def _long(self, name: str, record: Record, columns: dict[str, Any], **more: Any) -> pd.DataFrame:
+        axes = {
+            "scenario": [name],
+            "replication": record.replication,
+            "method": self.methods,
+            "budget": self.budgets,
+        }
+        index = pd.MultiIndex.from_product([*axes.values(), *more.values()], names=[*axes, *more])
+        return pd.DataFrame({key: values.reshape(-1) for key, values in columns.items()}, index).reset_index()
+
+
+def _covered(record: Record, level: float) -> np.ndarray:
+    truth = record.truth[:, None, None]
+    error = np.abs(record.coef - truth)
+    # With every label, the pool's interval has no width, and the estimate differs by rounding alone.
+    exact = (record.se == 0) & np.isclose(record.coef, truth, rtol=1e-4, atol=1e-10)
+    return np.where(np.isnan(error), np.nan, (error <= normal_quantile(level) * record.se) | exact)

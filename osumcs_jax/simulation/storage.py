@@ -1,0 +1,135 @@
+"""Sweep results on disk: NumPy arrays and a JSON header in one zip file, and folders of those as checkpoints."""
+
+import json
+import os
+import uuid
+import warnings
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT, VERSION = "osumcs-sweep", 1
+_SETTINGS_FILE = "settings.npz"
+
+
+class Record(NamedTuple):
+    """One scenario's results. A failed fit has NaN coefficients and errors.
+
+    Attributes:
+        names: The coefficients' names.
+        replication: The replications' indices, in order.
+        truth: (replications, coefficients).
+        coef, se: (replications, methods, budgets, coefficients).
+        status: (replications, methods, budgets), codes of `core.Status`.
+        safeguards: The same shape; bits 1 (pilot penalised), 2 (correction refused), 4 (surrogate unfitted).
+        labels: The same shape; the labels spent.
+    """
+
+    names: tuple[str, ...]
+    replication: np.ndarray
+    truth: np.ndarray
+    coef: np.ndarray
+    se: np.ndarray
+    status: np.ndarray
+    safeguards: np.ndarray
+    labels: np.ndarray
+
+
+Stored = tuple[dict[str, Any], dict[str, Record]]
+
+
+def join_records(records: Iterable[Record], below: float = np.inf) -> Record:
+    """Each replication with an index `below` the limit, once and in order."""
+    names, *fields = zip(*records, strict=True)
+    indices, first = np.unique(np.concatenate(fields[0]), return_index=True)
+    return Record(names[0], *(np.concatenate(parts)[first[indices < below]] for parts in fields))
+
+
+def write_runs(path: Path, settings: dict[str, Any], records: dict[str, Record]) -> None:
+    """Readers see the old file or the whole new one, whenever the writer dies."""
+    scenarios = [{"name": name, "terms": record.names} for name, record in records.items()]
+    header = {"format": FORMAT, "version": VERSION, "settings": settings, "scenarios": scenarios}
+    arrays: dict[str, Any] = {
+        f"{index}/{field}": getattr(record, field)
+        for index, record in enumerate(records.values())
+        for field in Record._fields[1:]
+    }
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class _Damaged(ValueError):
+    pass
+
+
+def read_runs(path: Path) -> Stored:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise KeyError("format")
+            if header["version"] <= VERSION:
+                records = {
+                    entry["name"]: Record(
+                        tuple(entry["terms"]), *(arrays[f"{index}/{field}"] for field in Record._fields[1:])
+                    )
+                    for index, entry in enumerate(header["scenarios"])
+                }
+                return header["settings"], records
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError):
+        raise _Damaged(f"{path} is damaged, or is not a file that Runs.save wrote.") from None
+    raise ValueError(
+        f"{path} has format version {header['version']}, from a newer osumcs-jax. Upgrade to read it."
+    )
+
+
+def load_checkpoint(folder: Path) -> Stored:
+    if not (folder / _SETTINGS_FILE).exists():
+        raise ValueError(f"{folder} is not a sweep's checkpoint: it has no {_SETTINGS_FILE}.")
+    settings, _ = read_runs(folder / _SETTINGS_FILE)
+    parts: dict[str, list[Record]] = {name: [] for name in settings["scenarios"]}
+    for path in sorted(folder.glob("chunk-*.npz")):
+        try:
+            chunk_settings, records = read_runs(path)
+        except _Damaged:
+            warnings.warn(f"{path} is damaged, so its replications count as not run.", stacklevel=2)
+            continue
+        if chunk_settings != settings:
+            raise ValueError(f"{path} comes from a sweep with other settings. Move it out of the folder.")
+        for name, record in records.items():
+            parts[name].append(record)
+    return settings, {name: join_records(records) for name, records in parts.items() if records}
+
+
+def open_checkpoint(folder: Path, settings: dict[str, Any]) -> dict[str, Record]:
+    """The finished replications, after checking that they came from the same settings."""
+    if folder.is_file():
+        raise ValueError(f"checkpoint must be a folder, but {folder} is a file.")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / _SETTINGS_FILE).exists():
+        write_runs(folder / _SETTINGS_FILE, settings, {})
+    stored, records = load_checkpoint(folder)
+    if changed := [key for key in settings if stored.get(key) != settings[key]]:
+        details = "; ".join(f"{key} was {stored.get(key)}, now {settings[key]}" for key in changed)
+        raise ValueError(
+            f"The checkpoint {folder} belongs to a sweep with other settings: {details}. "
+            "Restore them to resume, or use another folder."
+        )
+    return records
+
+
+def save_chunk(folder: Path, settings: dict[str, Any], name: str, record: Record) -> None:
+    scenario = sorted(settings["scenarios"]).index(name)
+    write_runs(folder / f"chunk-{scenario}-{record.replication[0]:07d}.npz", settings, {name: record})
