@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from osumcs_jax.study.estimation import estimate_from_sample as estimate_from_sample
     from osumcs_jax.study.glm import fit_glm as fit_glm
     from osumcs_jax.study.glm import fit_glm_batch as fit_glm_batch
-    from osumcs_jax.study.study import Study as Study
+    from osumcs_jax.labelling.study import Study as Study
 
 # Names load on first use, so that commands with nothing to compute never wait for JAX.
 _MODULES = {
@@ -30,7 +30,7 @@ _MODULES = {
     "Result": "results",
     "Runs": "simulation.runs",
     "Scenario": "simulation.scenarios",
-    "Study": "study.study",
+    "Study": "labelling.study",
     "estimate": "study.estimation",
     "estimate_from_sample": "study.estimation",
     "fit_glm": "study.glm",

@@ -1,0 +1,57 @@
+"""The `osumcs` command. Commands import what they need when they run, so that `--help` is instant."""
+
+import io
+import os
+import sys
+import warnings
+from typing import Any, NoReturn
+
+import typer
+
+from osumcs_jax.cli import labelling, reporting
+from osumcs_jax.cli.cache import enable_compilation_cache
+from osumcs_jax.cli.output import tell
+
+app = typer.Typer(
+    help="Choose which rows to label, and get GLM coefficients with valid intervals from few labels.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(labelling.init)
+app.command()(labelling.draw)
+app.command()(labelling.record)
+app.command()(reporting.status)
+app.command()(reporting.plan)
+app.command()(reporting.fit)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tell(f"Warning: {message}")
+
+
+def _fail(message: object, code: int = 1) -> NoReturn:
+    tell(f"Error: {message}")
+    raise SystemExit(code)
+
+
+def main() -> None:
+    """Run a command. A user's mistake ends in a short message and a non-zero exit, never a traceback."""
+    enable_compilation_cache()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # for terminals that lack a name's letters
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(prog_name="osumcs")
+        except OSError as error:
+            _fail(f"{os.fsdecode(error.filename)}: {error.strerror}." if error.filename else error)
+        except (ValueError, ImportError) as error:
+            _fail(error)
+        except MemoryError:
+            _fail("Out of memory. Use a smaller pool or fewer columns.")
+        except KeyboardInterrupt:
+            _fail("Interrupted.", 130)

@@ -1,0 +1,29 @@
+"""Users' text and lists of faults, made fit for a message."""
+
+import unicodedata
+from collections.abc import Iterable
+
+_LISTED = 8
+_LONGEST_VALUE = 60
+
+
+def printable(text: object) -> str:
+    """Spell out control characters, so that a terminal shows them instead of obeying them."""
+    return "".join(
+        repr(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs") else char for char in str(text)
+    )
+
+
+def quoted(value: object) -> str:
+    text = printable(value)
+    return f"'{text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + '...'}'"
+
+
+def listed(items: Iterable[str], separator: str = ", ", most: int = _LISTED) -> str:
+    items = list(items)
+    rest = [f"and {len(items) - most:,} more"] if len(items) > most else []
+    return separator.join(items[:most] + rest)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

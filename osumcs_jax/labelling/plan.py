@@ -1,0 +1,115 @@
+"""What further labels would buy: interval widths by budget, and the budget for a wanted width."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from osumcs_jax.labelling.messages import listed, quoted
+
+_DEFAULT_BUDGETS = (0.5, 1, 2, 4, 8)  # multiples of the labels so far
+_SEARCH_POINTS = 17
+
+Forecast = Callable[[list[int]], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Expected full widths of the confidence intervals, on the scale of the coefficients.
+
+    Attributes:
+        widths: A row per budget of further labels and a column per term.
+        uniform_widths: The same for a uniform sample with the same total of labels.
+        labels: The labels spent so far.
+        level: The confidence level.
+        width: The wanted width, if one was given.
+        needed: The further labels that bring every term's width down to `width`. None if no width was
+            given, or if labelling the whole pool would not be enough.
+        needed_uniform: The same for uniform sampling.
+    """
+
+    widths: pd.DataFrame
+    uniform_widths: pd.DataFrame
+    labels: int
+    level: float
+    width: float | None = None
+    needed: int | None = None
+    needed_uniform: int | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per budget and term."""
+        columns = {"width": self.widths.stack(), "uniform_width": self.uniform_widths.stack()}
+        table = pd.DataFrame(columns).reset_index()
+        table.insert(1, "labels", table["budget"] + self.labels)
+        return table
+
+
+def _chosen_terms(names: Sequence[str], terms: str | Sequence[str] | None) -> list[str]:
+    if not terms:
+        return [name for name in names if name != "Intercept"] or list(names)
+    chosen = [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
+    for term in chosen:
+        if term not in names:
+            raise ValueError(
+                f"There is no term {quoted(term)}. The terms are {listed(map(quoted, names), most=30)}."
+            )
+    return chosen
+
+
+def _checked_budgets(budgets: Sequence[int] | int | None, labels: int, remaining: int) -> list[int]:
+    if budgets is None:
+        return sorted({0, *(min(round(labels * multiple), remaining) for multiple in _DEFAULT_BUDGETS)})
+    values = np.atleast_1d(np.asarray(budgets))
+    if not values.size or values.dtype.kind not in "iu" or values.min() < 0 or values.max() > remaining:
+        raise ValueError(f"Budgets must be whole numbers from 0 to {remaining:,}, the rows not yet drawn.")
+    return np.unique(values).tolist()
+
+
+def _least_budget(widest: Callable[[list[int]], np.ndarray], width: float, remaining: int) -> int | None:
+    """The least budget whose width is small enough, by narrowing a bracket round it."""
+    grid = [0, *np.geomspace(1, remaining, _SEARCH_POINTS)] if remaining else [0]
+    while True:
+        budgets = np.unique(np.rint(grid).astype(int)).tolist()
+        enough = np.flatnonzero(widest(budgets) <= width)
+        if not len(enough):
+            return None
+        low, high = budgets[max(enough[0] - 1, 0)], budgets[enough[0]]
+        if high - low <= max(1, high // 200):  # finer than the forecast's own error
+            return high
+        grid = list(np.linspace(low, high, _SEARCH_POINTS))
+
+
+def make_plan(
+    forecast: Forecast,
+    names: Sequence[str],
+    *,
+    labels: int,
+    remaining: int,
+    budgets: Sequence[int] | int | None,
+    width: float | None,
+    terms: str | Sequence[str] | None,
+    level: float,
+) -> Plan:
+    from osumcs_jax.results import normal_quantile  # loads JAX, which opening a study must not
+
+    quantile = normal_quantile(level)
+    if width is not None and not (isinstance(width, Real) and 0 < width < np.inf):
+        raise ValueError(f"The wanted width must be a positive number, not {quoted(width)}.")
+    chosen = _chosen_terms(names, terms)
+    columns = [list(names).index(term) for term in chosen]
+    grid = _checked_budgets(budgets, labels, remaining)
+
+    def widths(budgets: list[int]) -> np.ndarray:
+        return 2 * quantile * np.stack(forecast(budgets))[:, :, columns]
+
+    index, header = pd.Index(grid, name="budget"), pd.Index(chosen, name="term")
+    ours, uniform = (pd.DataFrame(table, index, header) for table in widths(grid))
+    if not np.isfinite(ours.to_numpy()).all():
+        raise ValueError("The labels so far are too few to forecast from. Draw and record some more first.")
+    if width is None:
+        return Plan(ours, uniform, labels, level)
+    needed = _least_budget(lambda budgets: widths(budgets)[0].max(axis=1), width, remaining)
+    needed_uniform = _least_budget(lambda budgets: widths(budgets)[1].max(axis=1), width, remaining)
+    return Plan(ours, uniform, labels, level, width, needed, needed_uniform)

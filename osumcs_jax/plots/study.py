@@ -1,0 +1,139 @@
+"""Figures of a study: its coefficients, its design and its budget curve."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from osumcs_jax.labelling.messages import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+    from osumcs_jax.labelling.contents import Contents
+    from osumcs_jax.labelling.plan import Plan
+    from osumcs_jax.labelling.study import Study
+    from osumcs_jax.results import Result
+
+__all__ = ["plot_budget", "plot_coefficients", "plot_design"]
+
+_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#8C8C8C"
+_MOST_PANELS = 12
+_MOST_BACKGROUND_POINTS = 5000
+
+
+def _label(name: object) -> str:
+    """A user's name, which matplotlib must not read as mathematics."""
+    return printable(name).replace("$", r"\$")
+
+
+def _tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _plain_log_ticks(axis: Axis) -> None:
+    low, high = axis.get_view_interval()
+    subs = (1,) if high / low > 300 else (1, 2, 5) if high / low > 5 else tuple(range(1, 10))
+    axis.set_major_locator(LogLocator(subs=subs))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def plot_coefficients(result: Result, *, level: float = 0.95, ratios: bool = False) -> Figure:
+    """Each term's estimate and interval, the intercept aside. `ratios` shows odds or rate ratios."""
+    if not result.converged:
+        raise ValueError(f"There are no coefficients to plot: {result.status}")
+    title = (
+        str(result.to_frame(level, ratios=True).columns[-3]).replace("_", " ") if ratios else "coefficient"
+    )
+    terms = [i for i, name in enumerate(result.names) if name != "Intercept"] or [0]
+    values = np.column_stack([result.coef, result.conf_int(level)])[terms]
+    estimate, low, high = (np.exp(values) if ratios else values).T
+    figure = Figure(figsize=(7, min(1.3 + 0.35 * len(terms), 100)), layout="constrained")
+    axes = figure.subplots()
+    positions = np.arange(len(terms))
+    axes.axvline(1 if ratios else 0, color=_GREY, linewidth=1)
+    axes.hlines(positions, low, high, color=_BLUE, linewidth=2)
+    axes.plot(estimate, positions, "o", color=_BLUE)
+    axes.set_yticks(positions, [_label(result.names[i]) for i in terms])
+    axes.set(
+        ylim=(len(terms) - 0.5, -0.5), xlabel=f"{title.capitalize()}, with its {100 * level:g}% interval"
+    )
+    if ratios:
+        axes.set_xscale("log")
+        _plain_log_ticks(axes.xaxis)
+    _tidy(axes)
+    return figure
+
+
+def plot_design(study: Study) -> Figure:
+    """The inclusion probabilities after each wave, and which rows were drawn along the first surrogate."""
+    return design_figure(study._contents)
+
+
+def design_figure(contents: Contents) -> Figure:
+    if not contents.waves:
+        raise ValueError("There is no design to plot yet. Draw the pilot first.")
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    ranked, scattered = figure.subplots(1, 2, sharey=True)
+    shares = np.linspace(0, 1, 501)
+    for number, wave in enumerate(contents.waves, start=1):
+        ranked.plot(100 * shares, np.quantile(wave.probabilities, shares), label=f"after wave {number}")
+    ranked.set(xlabel="Rows of the pool, by rank (%)", ylabel="Inclusion probability", yscale="log")
+    ranked.legend(frameon=False)
+
+    pool, probabilities = contents.pool, contents.waves[-1].probabilities
+    # Seeded, so that the same study always gives the same figure.
+    random = np.random.default_rng(0)
+    if "surrogate" in pool.tables:
+        column = pool.tables["surrogate"].iloc[:, 0]
+        scattered.set_xlabel(_label(column.name))
+        if column.dtype == "category" or column.nunique() <= 10:
+            levels = column.astype("category").cat
+            names = [f"{name:g}" if isinstance(name, float) else _label(name) for name in levels.categories]
+            x = levels.codes.to_numpy() + random.uniform(-0.3, 0.3, len(column))
+            first = -1 if column.isna().any() else 0
+            scattered.set_xticks(range(first, len(names)), ["missing", *names][first + 1 :])
+        else:
+            x = column.to_numpy()
+    else:
+        x = np.arange(len(pool.ids))
+        scattered.set_xlabel("Row")
+    drawn = contents.wave_numbers() >= 0
+    rest = random.permutation(np.flatnonzero(~drawn))[:_MOST_BACKGROUND_POINTS]
+    scattered.plot(x[rest], probabilities[rest], ".", color="#CCCCCC", markersize=3, label="not drawn")
+    scattered.plot(x[drawn], probabilities[drawn], ".", color="black", markersize=3, label="drawn")
+    scattered.legend(frameon=False, markerscale=3, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    _plain_log_ticks(ranked.yaxis)
+    _tidy(ranked)
+    _tidy(scattered)
+    return figure
+
+
+def plot_budget(plan: Plan) -> Figure:
+    """Expected interval width by budget beside uniform sampling, for up to twelve terms: the widest."""
+    widest = plan.widths.iloc[0].nlargest(_MOST_PANELS).index
+    terms = [term for term in plan.widths if term in widest]
+    columns = min(len(terms), 3 if len(terms) != 4 else 2)
+    rows = math.ceil(len(terms) / columns)
+    figure = Figure(figsize=(max(3.3 * columns, 6), 1 + 2.5 * rows), layout="constrained")
+    for position, term in enumerate(terms, start=1):
+        axes = figure.add_subplot(rows, columns, position)
+        axes.plot(plan.widths[term], "o-", color=_BLUE, markersize=4, label="this study")
+        axes.plot(plan.uniform_widths[term], "s--", color=_GREY, markersize=4, label="uniform sampling")
+        if plan.width is not None:
+            axes.axhline(plan.width, color=_ORANGE, linewidth=1, label="wanted width")
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+        axes.set_title(_label(term), fontsize=10)
+        _tidy(axes)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    figure.supxlabel(f"Further labels, after the {plan.labels:,} so far", fontsize=10)
+    figure.supylabel(f"Expected width of the {100 * plan.level:g}% interval", fontsize=10)
+    return figure
