@@ -2,7 +2,6 @@
 
 from importlib.resources import files
 
-import numpy as np
 import pandas as pd
 
 
@@ -16,10 +15,7 @@ def load_nhanes() -> pd.DataFrame:
 
 
 def standardized_design(data: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """An intercept, indicators for text columns, and every other column at mean 0 and variance 1."""
-    numeric = data[columns].select_dtypes("number")
-    parts = [pd.DataFrame({"intercept": np.ones(len(data))}, index=data.index)]
-    parts.append((numeric - numeric.mean()) / numeric.std(ddof=0))
-    if text := [name for name in columns if name not in numeric]:
-        parts.append(pd.get_dummies(data[text], drop_first=True, dtype=float))
-    return pd.concat(parts, axis=1)
+    """An intercept, then the columns at mean 0 and variance 1, with text expanded into indicators."""
+    numeric = pd.get_dummies(data[columns], drop_first=True).astype(float)
+    design = (numeric - numeric.mean()) / numeric.std(ddof=0)
+    return pd.concat([pd.Series(1.0, design.index, name="intercept"), design], axis=1)
