@@ -84,7 +84,7 @@ def init(
     study.save(path)
     pool = study._contents.pool
     in_hand = f", {pool.known().sum():,} of them labelled" if known else ""
-    say(f"Began {path} with {counted(len(pool.ids), 'row')}{in_hand}.")
+    say(f"Began {path}, a {family} study of {counted(len(pool.ids), 'row')}{in_hand}.")
     say(f"Terms: {listed(pool.names('x'), most=30)}")
     say(f"Next, draw the pilot: osumcs draw {_name(path)} -n SIZE --out wave1.csv")
 

@@ -212,14 +212,13 @@ def fit(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # they are the result's notes, which are printed below
         result = study.fit(adjust_missing=adjust_missing)
-        rows = study.export(adjust_missing=adjust_missing)
+        if export:
+            write_table(study.export(adjust_missing=adjust_missing), export, overwrite=overwrite)
     table, document = result.to_frame(level, ratios=ratios), _fit_document(result, level, ratios)
     say(as_json(document) if json else result.summary(level, ratios=ratios))
     if json:
         for note in result.notes:
             tell(f"Warning: {note}")
-    if export:
-        write_table(rows, export, overwrite=overwrite)
     if not result.converged:
         raise ValueError(f"The fit failed ({result.status}). The warning above says what to do.")
     if out:

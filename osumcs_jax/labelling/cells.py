@@ -22,6 +22,8 @@ _MISSING_NUMBER = (*_MISSING, "none", "missing", "-", "--", "–", "—")
 _TRUE_FALSE = {"true": "1", "false": "0"}
 _YES_NO = {**_TRUE_FALSE, "yes": "1", "no": "0", "y": "1", "n": "0", "t": "1", "f": "0"}
 _FEW_LEVELS = 50
+_AMOUNT = r"[<>~$€£¥]? ?[+-]?[0-9][0-9., ]*[^0-9]{0,8}"  # such as $1,200 or 45 kg
+_FEW_AMOUNTS = 20
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -40,7 +42,15 @@ def as_frame(data: Any) -> pd.DataFrame:
             f"Expected a pandas, Polars or Arrow table, not a {type(data).__name__}. "
             "Read a file with osumcs_jax.tables.read_table."
         )
-    return table.to_pandas()
+    return with_sorted_levels(table.to_pandas())
+
+
+def with_sorted_levels(table: pd.DataFrame) -> pd.DataFrame:
+    """Arrow lists unordered levels as it meets them, which would let row order pick the reference level."""
+    for name in table.select_dtypes("category"):
+        if not table[name].cat.ordered:
+            table[name] = table[name].cat.reorder_categories(table[name].cat.categories.sort_values())
+    return table
 
 
 def name_key(name: object) -> str:
@@ -104,8 +114,12 @@ def read_numbers(column: pd.Series, yes_no: bool = False) -> tuple[np.ndarray, n
     return values, ~number & ~text.isin(_MISSING_NUMBER).to_numpy(bool)
 
 
-def clean_column(column: pd.Series, *, category: bool = False, yes_no: bool = False) -> pd.Series:
-    """The column as float64 or as a category. `category` allows numbers and words to mix."""
+def clean_column(column: pd.Series, *, category: bool = False, in_model: bool = True) -> pd.Series:
+    """The column as float64 or as a category.
+
+    `category` says that the user declared it one. A column that is not `in_model` only helps to predict:
+    yes and no are its numbers, and a misspelt level does no harm.
+    """
     name = quoted(column.name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories
@@ -113,7 +127,7 @@ def clean_column(column: pd.Series, *, category: bool = False, yes_no: bool = Fa
         return column if plain else column.cat.rename_categories([str(level) for level in levels])
     if column.dtype.kind in "mMc":
         raise ValueError(f"Column {name} holds {column.dtype} values. Turn it into plain numbers first.")
-    values, words = read_numbers(column, yes_no)
+    values, words = read_numbers(column, yes_no=not in_model)
     if not words.any():
         if np.isinf(values).any():
             raise ValueError(
@@ -121,29 +135,53 @@ def clean_column(column: pd.Series, *, category: bool = False, yes_no: bool = Fa
             )
         return pd.Series(values, index=column.index, name=column.name)
     text = as_text(column)
-    numbers = ~np.isnan(values)
-    if not category and (numbers.sum() >= words.sum() or text[numbers].nunique() >= text[words].nunique()):
-        raise ValueError(
-            f"Column {name} holds numbers, but also {cite(column, words)}. Correct or empty such cells; "
-            "if the column is a category, put it in C() in the formula."
-        )
-    return _as_category(text, declared=category)
+    levels = _as_category(text)
+    if not category:
+        remedy = " If it is a category, put it in C() in the formula." if in_model else ""
+        _refuse_spoilt_numbers(text, words, remedy)
+        _refuse_free_text(levels, remedy)
+    if in_model:
+        _check_spellings(levels, declared=category)
+    return levels
 
 
-def _as_category(text: pd.Series, declared: bool) -> pd.Series:
+def _as_category(text: pd.Series) -> pd.Series:
     column = text.mask(text.str.lower().isin(_MISSING)).astype("category")
-    levels = pd.Index(column.cat.categories.tolist())
-    column = column.cat.rename_categories(levels)
-    if not declared and len(levels) > max(_FEW_LEVELS, len(column) / 2):
+    return column.cat.rename_categories(pd.Index(column.cat.categories.tolist()))
+
+
+def _refuse_spoilt_numbers(text: pd.Series, words: np.ndarray, remedy: str) -> None:
+    numbers = text.str.fullmatch(PLAIN_NUMBER).to_numpy(bool)
+    if numbers.sum() >= words.sum() or text[numbers].nunique() >= text[words].nunique():
         raise ValueError(
-            f"Column {quoted(text.name)} is text with {len(levels):,} different values, such as "
-            f"{quoted(levels[0])}: too many for a category. Turn it into plain numbers, or leave it out."
+            f"Column {quoted(text.name)} holds numbers, but also {cite(text, words)}. "
+            f"Correct or empty such cells.{remedy}"
         )
+
+
+def _refuse_free_text(column: pd.Series, remedy: str) -> None:
+    levels = column.cat.categories
+    amounts = levels[levels.str.fullmatch(_AMOUNT)]
+    if len(amounts) > _FEW_AMOUNTS or len(levels) > max(_FEW_LEVELS, len(column) / 2):
+        raise ValueError(
+            f"Column {quoted(column.name)} is text with {len(levels):,} different values, such as "
+            f"{quoted([*amounts, *levels][0])}. Turn it into plain numbers, or leave it out.{remedy}"
+        )
+
+
+def _check_spellings(column: pd.Series, declared: bool) -> None:
+    """A stray spelling would get a coefficient of its own, which no number of labels could estimate."""
+    levels = column.cat.categories
     alike = levels[levels.map(name_key).str.rstrip(".").duplicated(keep=False)]
+    if len(alike) and not declared:
+        firsts = column.isin(alike) & ~column.duplicated()
+        raise ValueError(
+            f"Column {quoted(column.name)} has categories that look alike: {cite(column, firsts)}. "
+            "Spell each one way or, if they really differ, put the column in C() in the formula."
+        )
     if len(alike):
         warnings.warn(
-            f"Column {quoted(text.name)} has categories that look alike, and are kept apart: "
+            f"Column {quoted(column.name)} has categories that look alike, and are kept apart: "
             f"{listed(map(quoted, alike))}.",
             stacklevel=2,
         )
-    return column

@@ -92,40 +92,49 @@ class Engine:
     def labelled_sample(self, adjust_missing: bool) -> tuple[Sampling, list[str]]:
         """The sample to estimate from, with a label on each of its rows, and what to say about it."""
         contents = self._contents
-        labelled, waiting = ~np.isnan(contents.labels()), contents.waiting()
-        waves = len(contents.waves)
-        if not waves or not labelled[contents.wave_numbers() > 0].any():
-            if not waves and labelled.all():
-                return self._sampling(0), []
-            raise ValueError("No drawn row has a label yet. Draw a pilot and record its labels first.")
-        sampling, notes = self._sampling(waves), []
-        lacking = sampling.included & ~labelled
-        if lacking.any() and not adjust_missing:
+        labelled, waves, notes = ~np.isnan(contents.labels()), len(contents.waves), []
+        if not (labelled[contents.wave_numbers() > 0].any() or labelled.all()):
+            drawn = np.sum(contents.wave_numbers() > 0)
             raise ValueError(
-                f"{lacking.sum():,} of the {np.sum(sampling.wave > 0):,} drawn rows have no label: "
-                f"{waiting.sum():,} waiting and {np.sum(lacking & ~waiting):,} unavailable. Record their "
-                "labels, or use --adjust-missing (adjust_missing=True), which assumes that they are missing "
-                "at random given the covariates and the surrogates."
+                f"None of the {drawn:,} drawn rows has a label yet. Record them first."
+                if drawn
+                else "Nothing has been drawn yet. Draw a pilot and record its labels first."
             )
-        # A wave without any label says nothing about response, and the design before it is still valid.
-        while not labelled[rows := contents.waves[waves - 1].rows].any():
+        # A last wave without any label says nothing, and the design before it is still valid.
+        while waves and not labelled[rows := contents.waves[waves - 1].rows].any():
             notes.append(f"Wave {waves} ({counted(len(rows), 'row')}) has no label and is left out.")
             waves -= 1
-            sampling = self._sampling(waves)
-        asked = sampling.wave > 0
-        if unused := np.sum((sampling.wave >= 0) & ~sampling.included & ~labelled):
-            notes.append(
-                f"The {counted(unused, 'drawn row')} with no label would not enter this method's estimate."
-            )
-        if not (lacking := sampling.included & ~labelled).any():
+        sampling = self._sampling(waves)
+        lacking, drawn = (sampling.wave >= 0) & ~labelled, np.sum(sampling.wave > 0)
+        if not lacking.any():
             return sampling, notes
-        note = f"{lacking.sum():,} of the {asked.sum():,} drawn rows have no label."
-        if labelled[asked].all():
-            raise ValueError(f"{note} They were in hand and have been withdrawn; record them again.")
-        response = response_probabilities(contents.pool, sampling.probabilities, asked, labelled)
-        notes.append(
-            f"{note} The others are reweighted, which is valid only if labels are missing at random given "
-            "the covariates and the surrogates."
+        waiting = np.sum(lacking & contents.waiting())
+        count = (
+            f"No label for {lacking.sum():,} of the {drawn:,} drawn rows: {waiting:,} waiting and "
+            f"{lacking.sum() - waiting:,} unavailable."
+        )
+        if not lacking[sampling.included].any():
+            return sampling, [
+                *notes,
+                f"{count} They are pilot rows, which this method's estimate leaves out.",
+            ]
+        if not lacking[sampling.wave > 0].any():
+            raise ValueError("Labels that were in hand have been withdrawn. Record them again.")
+        if not adjust_missing:
+            raise ValueError(
+                f"{count} Record their labels, or use --adjust-missing (adjust_missing=True), which assumes "
+                "that they are missing at random given the covariates and the surrogates."
+            )
+        return self._reweighted(sampling, labelled, [*notes, count])
+
+    def _reweighted(
+        self, sampling: Sampling, labelled: np.ndarray, notes: list[str]
+    ) -> tuple[Sampling, list[str]]:
+        asked = sampling.wave > 0
+        response = response_probabilities(self._contents.pool, sampling.probabilities, asked, labelled)
+        notes[-1] += (
+            " The others are reweighted, which is valid only if labels are missing at random given the "
+            "covariates and the surrogates."
         )
         if response[asked].min() <= LEAST_RESPONSE:
             notes.append("Some kinds of row almost never yield a label, so the estimate for them is a guess.")

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, MappingView, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -15,6 +15,10 @@ from osumcs_jax.labelling.messages import counted, listed, quoted
 
 OUTCOME_SCALES = {"log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p, "sqrt": np.sqrt}
 _FAULTS_SHOWN = 20
+_WRONG_FAMILY = (
+    "\nIf the study has the wrong family, begin another with the same pool and seed: "
+    "a pilot of the same size has the same rows."
+)
 
 
 class Entry(NamedTuple):
@@ -68,21 +72,38 @@ def _as_column(values: Any, name: str) -> pd.Series:
         return values
     if hasattr(values, "to_pylist"):  # Arrow
         values = values.to_pylist()
-    elif isinstance(values, Iterator):
+    elif isinstance(values, Iterator | MappingView):
         values = list(values)
     array = np.atleast_1d(np.asarray(values, None if hasattr(values, "__array__") else object))
+    if array.shape[1:] == (1,):
+        array = array[:, 0]
     if array.ndim != 1 or isinstance(values, set | dict):
         raise ValueError(f"{name} must be a sequence with one value per row.")
     return pd.Series(array).infer_objects()
 
 
 def paired(ids: Any, labels: Any) -> tuple[pd.Series, pd.Series]:
+    # Two columns of one table are in step, whatever its index.
+    keyed = isinstance(labels, pd.Series) and not (
+        isinstance(labels.index, pd.RangeIndex | pd.MultiIndex)
+        or (isinstance(ids, pd.Series) and ids.index.equals(labels.index))
+    )
     ids, labels = _as_column(ids, "ids"), _as_column(labels, "labels")
     if len(ids) != len(labels):
         raise ValueError(
             f"Got {counted(len(ids), 'id')} but {counted(len(labels), 'label')}; give one for each."
         )
+    if keyed and _is_reordering(labels.index, ids):
+        raise ValueError(
+            "The labels are indexed by these ids, but in another order, and they are paired by position. "
+            "Pass labels.loc[ids], or labels.to_numpy() if the order is right."
+        )
     return ids, labels
+
+
+def _is_reordering(index: pd.Index, ids: pd.Series) -> bool:
+    keys, wanted = id_text(index.to_series()).tolist(), id_text(ids).tolist()
+    return keys != wanted and sorted(keys) == sorted(wanted)
 
 
 def review_batch(
@@ -140,6 +161,7 @@ def review_batch(
         raise ValueError(
             f"Nothing was recorded. Put right {counted(len(faults), 'row')} and record the batch again:\n"
             + listed(lines, "\n", _FAULTS_SHOWN)
+            + (_WRONG_FAMILY if np.sum(unacceptable & ~np.isnan(values)) > len(values) / 2 else "")
         )
     return added, Receipt(**counts)
 

@@ -24,9 +24,9 @@ def name_list(names: Names) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _cleaned(table: pd.DataFrame, categories: Any = (), yes_no: bool = False) -> pd.DataFrame:
+def _cleaned(table: pd.DataFrame, categories: Any = (), in_model: bool = True) -> pd.DataFrame:
     columns = {
-        name: clean_column(column, category=name in categories, yes_no=yes_no).array
+        name: clean_column(column, category=name in categories, in_model=in_model).array
         for name, column in table.items()
     }
     return pd.DataFrame(columns, index=table.index)
@@ -87,6 +87,8 @@ def formula_pool(
     table = as_frame(data)
     if not len(table):
         raise ValueError("The pool has no rows.")
+    if id is not None and id in table.index.names and id not in table:
+        table = table.reset_index(id)
     predictors = {"surrogate": name_list(surrogate), "extra": name_list(extra)}
     model = ModelFormula(formula)
     _check_roles(model, id, [*predictors["surrogate"], *predictors["extra"]])
@@ -106,7 +108,7 @@ def formula_pool(
     ids = np.array(pool_ids(id_column), object)
     tables = {"covariate": _cleaned(select(table, model.columns), model.categories)}
     for role, names in predictors.items():
-        tables[role] = _cleaned(select(table, names), model.categories, yes_no=True)
+        tables[role] = _cleaned(select(table, names), model.categories, in_model=False)
     if known is not None:
         tables["known"] = table.iloc[:, [find_column(list(table.columns), known)]]
     keep = _complete_rows(tables["covariate"], drop_missing)
@@ -161,7 +163,7 @@ def _columns(values: Any, stem: str) -> pd.DataFrame:
         return values.to_frame(stem if values.name is None else str(values.name)).copy()
     if hasattr(values, "columns"):
         return as_frame(values).rename(columns=str).copy()
-    array = np.array(values)
+    array = np.array(values, subok=np.ma.isMaskedArray(values))
     if array.ndim == 1 and stem != "x":
         return pd.DataFrame({stem: array})
     if array.ndim != 2:
@@ -174,7 +176,7 @@ def _array_tables(prefix: str, rows: Any, names: Sequence[str] | None) -> dict[s
     tables = _model_tables(prefix, rows["X"], rows["offset"], names)
     for role, stem in (("surrogate", "s"), ("extra", "extra")):
         if rows[stem] is not None:
-            tables[prefix + role] = _cleaned(_columns(rows[stem], stem), yes_no=True)
+            tables[prefix + role] = _cleaned(_columns(rows[stem], stem), in_model=False)
     if rows["y"] is not None:
         tables["history_y" if prefix else "known"] = _columns(rows["y"], "y")
     size = len(tables[prefix + "x"])

@@ -199,26 +199,32 @@ def _notice_change(source: Source) -> None:
 
 
 def create(contents: Contents, path: Path) -> None:
+    with new_file(path) as scratch, _transaction(scratch, write=True, shown=path) as database:
+        _define(database, contents, path)
+        _append(database, contents)
+
+
+def _define(database: sqlite3.Connection, contents: Contents, path: Path) -> None:
     definition = _definition(contents)
     if contents.source:
         with suppress(ValueError):  # Windows has no relative path to another drive
             relative = Path(os.path.relpath(contents.source.path, path.resolve().parent)).as_posix()
             definition["source"] = json.dumps(contents.source._replace(path=relative)._asdict())
-    with new_file(path) as scratch, _transaction(scratch, write=True, shown=path) as database:
-        database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-        database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-        for statement in _schema():
-            database.execute(statement)
-        database.executemany("INSERT INTO study VALUES (?, ?)", definition.items())
-        database.executemany("INSERT INTO columns VALUES (?, ?, ?, ?)", _pack_columns(contents.pool))
-        _append(database, contents)
+    database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    for statement in _schema():
+        database.execute(statement)
+    database.executemany("INSERT INTO study VALUES (?, ?)", definition.items())
+    database.executemany("INSERT INTO columns VALUES (?, ?, ?, ?)", _pack_columns(contents.pool))
 
 
 def update(contents: Contents, path: Path) -> None:
     """Add the waves and labels that the file lacks. Nothing stored is ever changed or removed."""
     fingerprint = _definition(contents)["sha256"]
     with _transaction(path, write=True) as database:
-        if _check_format(database, path).get("sha256") != fingerprint:
+        if not path.stat().st_size:  # a name that was only reserved, as by tempfile
+            _define(database, contents, path)
+        elif _check_format(database, path).get("sha256") != fingerprint:
             raise FileExistsError(
                 f"{path} holds a study with another pool or other settings, and was left as it is. "
                 "Choose another name."

@@ -257,8 +257,9 @@ class Study:
     def fit(self, *, adjust_missing: bool = False) -> Result:
         """Estimate the coefficients from the labels so far.
 
-        Drawn rows without a label are an error. With `adjust_missing`, the labelled rows stand in for them,
-        weighted by their estimated chance of yielding a label; this assumes labels missing at random.
+        A last wave with no label at all is left out, with a warning. Other drawn rows without a label are
+        an error. With `adjust_missing`, the labelled rows stand in for them, weighted by their estimated
+        chance of yielding a label; this assumes labels missing at random.
         """
         return self._engine.fit(adjust_missing)
 

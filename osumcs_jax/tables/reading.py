@@ -17,7 +17,7 @@ from typing import IO, Any
 import pandas as pd
 from pandas.api.types import is_string_dtype
 
-from osumcs_jax.labelling.cells import name_key
+from osumcs_jax.labelling.cells import name_key, with_sorted_levels
 from osumcs_jax.labelling.contents import SOURCE_ATTRIBUTE, Source
 from osumcs_jax.labelling.messages import listed, quoted
 from osumcs_jax.tables.encoding import GUESS, REMEDY, check_guess, find_encoding
@@ -163,7 +163,8 @@ def _read_parquet(content: bytes, request: Request) -> pd.DataFrame:
         table = stored.to_pandas(ignore_metadata=True, types_mapper={pyarrow.int64(): pd.Int64Dtype()}.get)
     except (pyarrow.ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file cannot be read ({error}). Export it again.") from None
-    return table.set_axis(list(positions), axis=1).set_axis(pd.RangeIndex(1, len(table) + 1))
+    table = with_sorted_levels(table.set_axis(list(positions), axis=1))
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
 def _cell_value(cell: Any) -> Any:

@@ -100,10 +100,30 @@ def test_a_stray_word_is_an_error_unless_the_column_is_declared_a_category(table
     assert "C(stage)[T.unknown]" in pool("y ~ C(stage)", table).names("x")
 
 
-def test_none_is_a_category_and_lookalikes_are_pointed_out(table):
-    table.loc[[0, 1], "site"] = ["None", "A"]
-    with pytest.warns(UserWarning, match="look alike.*'A', 'a'"):
-        assert "site[T.None]" in pool("y ~ site", table).names("x")
+def test_none_is_a_category(table):
+    table.loc[0, "site"] = "None"
+    assert pool("y ~ 0 + site", table).tables["x"]["site[None]"].sum() == 1
+
+
+def test_levels_that_look_alike_must_be_declared(table):
+    table.loc[1, "site"] = "A"
+    with pytest.raises(ValueError, match=r"look alike: 'A' \(row 1\), 'a' \(row 4\)"):
+        pool("y ~ site", table)
+    with pytest.warns(UserWarning, match="kept apart"):
+        assert len(pool("y ~ C(site)", table).names("x")) == 4
+
+
+@pytest.mark.parametrize("spelling", ["{} kg", "${},000", "{}%", "{},5"])
+def test_amounts_with_units_do_not_become_a_category(table, spelling):
+    table["amount"] = [spelling.format(row % 25) for row in range(SIZE)]
+    with pytest.raises(ValueError, match=r"'amount' is text with 25 different values.*plain numbers"):
+        pool("y ~ amount", table)
+
+
+@pytest.mark.parametrize("levels", [["f", "m"], ["no", "unsure", "yes"]])
+def test_a_surrogate_with_words_beside_yes_and_no_is_a_category(table, levels):
+    table["guess"] = np.resize(levels, SIZE)
+    assert pool("y ~ age", table).tables["surrogate"]["guess"].cat.categories.tolist() == levels
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,66 @@
+"""The shell examples of docs/study.md, each command in a new process."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import osumcs_jax as ox
+from osumcs_jax.tables import read_table, write_table
+
+MANUAL = Path(__file__).parents[2] / "docs" / "study.md"
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, laboratory):
+    """The folder where the examples ran, and what the last of them printed."""
+    folder = tmp_path_factory.mktemp("manual")
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": search_path, "XDG_CACHE_HOME": str(folder / "cache")}
+    for block in re.findall(r"```sh\n(.*?)```", MANUAL.read_text(), re.DOTALL):
+        for command in block.splitlines():
+            run = subprocess.run(
+                command, shell=True, cwd=folder, env=environment, capture_output=True, text=True, timeout=200
+            )
+            assert run.returncode == 0, f"{command}\n{run.stderr}"
+            if command.startswith("osumcs draw"):
+                path = folder / command.split()[-1]
+                sheet = read_table(path, ["obese"], id="seqn")
+                sheet["obese"] = laboratory[sheet["seqn"].astype(int)].to_numpy()
+                write_table(sheet, path, overwrite=True)
+    return folder, run.stdout
+
+
+def test_three_waves_by_command_equal_the_study_in_python(finished, begin):
+    folder, printed = finished
+    document, study = json.loads(printed), begin(200, 200, 100)
+    result = study.fit()
+    assert list(document["coef"]) == list(document["se"]) == list(result.names)
+    np.testing.assert_allclose(list(document["coef"].values()), result.coef, rtol=1e-10)
+    np.testing.assert_allclose(list(document["se"].values()), result.se, rtol=1e-10)
+    np.testing.assert_allclose(ox.Study.load(folder / "obesity.study").fit().coef, result.coef, rtol=1e-10)
+
+    exported = pd.read_csv(folder / "weights.csv", dtype={"race": "category"})
+    pd.testing.assert_frame_equal(exported, study.export(), check_dtype=False)
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "odds.csv", index_col=0), result.to_frame(ratios=True))
+    assert pd.read_csv(folder / "ledger.csv")["wave"].value_counts().to_dict() == {1: 200, 2: 200, 3: 100}
+    for name in ("budget", "design", "odds"):
+        assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["status", "obesity.study"]])
+def test_help_and_status_do_not_load_jax(finished, arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "osumcs_jax", *arguments]
+    environment = os.environ | {"XDG_CACHE_HOME": str(finished[0] / "cache")}
+    run = subprocess.run(
+        command, cwd=finished[0], env=environment, capture_output=True, text=True, check=True
+    )
+    imported = set(re.findall(r"\|\s+(\w+)", run.stderr))
+    assert "typer" in imported
+    assert not imported & {"jax", "sklearn", "matplotlib", "formulaic"}

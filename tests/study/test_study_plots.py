@@ -1,0 +1,36 @@
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from osumcs_jax.plots.study import plot_budget, plot_coefficients, plot_design
+
+
+@pytest.fixture(scope="module")
+def study(begin):
+    return begin(200, 200)
+
+
+def test_the_coefficient_plot_shows_each_ratio_under_its_own_name(study):
+    result = study.fit()
+    figure = plot_coefficients(replace(result, names=("Intercept", *"abcde", "$^$")), ratios=True)
+    figure.savefig(io.BytesIO())  # the last name would fail here, were it read as mathematics
+    axes = figure.axes[0]
+    np.testing.assert_allclose(axes.lines[-1].get_xdata(), np.exp(result.coef[1:]))
+    ends = np.array(axes.collections[0].get_segments())[:, :, 0]
+    np.testing.assert_allclose(ends, np.exp(result.conf_int()[1:]))
+    assert axes.get_xlabel().startswith("Odds ratio")
+
+
+def test_the_design_plot_shows_every_wave_and_every_drawn_row(study):
+    ranked, scattered = plot_design(study).axes
+    assert len(ranked.lines) == 2
+    np.testing.assert_array_equal(scattered.lines[-1].get_ydata(), study.export()["probability"])
+
+
+def test_the_budget_plot_sets_the_study_beside_uniform_sampling(study):
+    plan = study.plan([100, 400], terms="age")
+    ours, uniform = plot_budget(plan).axes[0].lines
+    np.testing.assert_array_equal(ours.get_xydata(), plan.widths.reset_index())
+    np.testing.assert_array_equal(uniform.get_xydata(), plan.uniform_widths.reset_index())
