@@ -107,7 +107,9 @@ def status(
 
 def _needed_text(plan: "Plan") -> str:
     def budget(needed: int | None) -> str:
-        return "more labels than the pool has" if needed is None else counted(needed, "more label")
+        if needed is None:
+            return "more labels than the pool has"
+        return counted(needed, "more label") if needed else "no more labels"
 
     return (
         f"A width of {plan.width:g} for every term above needs {budget(plan.needed)}; "

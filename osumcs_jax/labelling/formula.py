@@ -161,6 +161,8 @@ class Encoder:
         least = 0
         for term in self._formula.terms:
             widths = [sizes[factor.expr] for factor in term.factors]
+            if _is_offset(term) and widths != [(1, 1)]:
+                raise ValueError(f"The term {quoted(term)} must be one column of numbers.")
             spanned = math.prod(full for full, _ in widths)
             if spanned > MAX_COLUMNS:
                 raise ValueError(f"The term {quoted(term)} spans {spanned:,} columns. {_TOO_WIDE}")

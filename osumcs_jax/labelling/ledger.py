@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, MappingView, Sequence
+from collections.abc import Callable, Iterator, KeysView, Sequence, ValuesView
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -72,7 +72,7 @@ def _as_column(values: Any, name: str) -> pd.Series:
         return values
     if hasattr(values, "to_pylist"):  # Arrow
         values = values.to_pylist()
-    elif isinstance(values, Iterator | MappingView):
+    elif isinstance(values, Iterator | KeysView | ValuesView):
         values = list(values)
     array = np.atleast_1d(np.asarray(values, None if hasattr(values, "__array__") else object))
     if array.shape[1:] == (1,):

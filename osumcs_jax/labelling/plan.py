@@ -104,12 +104,14 @@ def make_plan(
     def widths(budgets: list[int]) -> np.ndarray:
         return 2 * quantile * np.stack(forecast(budgets))[:, :, columns]
 
+    needed = needed_uniform = None
+    if width is not None:
+        needed = _least_budget(lambda budgets: widths(budgets)[0].max(axis=1), width, remaining)
+        needed_uniform = _least_budget(lambda budgets: widths(budgets)[1].max(axis=1), width, remaining)
+    if budgets is None and needed:
+        grid = sorted({*grid, needed})
     index, header = pd.Index(grid, name="budget"), pd.Index(chosen, name="term")
     ours, uniform = (pd.DataFrame(table, index, header) for table in widths(grid))
     if not np.isfinite(ours.to_numpy()).all():
         raise ValueError("The labels so far are too few to forecast from. Draw and record some more first.")
-    if width is None:
-        return Plan(ours, uniform, labels, level)
-    needed = _least_budget(lambda budgets: widths(budgets)[0].max(axis=1), width, remaining)
-    needed_uniform = _least_budget(lambda budgets: widths(budgets)[1].max(axis=1), width, remaining)
     return Plan(ours, uniform, labels, level, width, needed, needed_uniform)

@@ -1,12 +1,13 @@
 """From the rows of a text file or a worksheet to a table: the header, and the data below it."""
 
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from osumcs_jax.labelling.cells import TEXT, find_column, name_key
-from osumcs_jax.labelling.messages import quoted
+from osumcs_jax.labelling.messages import listed, quoted
 
 HEADER_SEARCH_ROWS = 100
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -52,6 +53,21 @@ def find_header(rows: Iterable[Row], request: Request) -> Header:
 
 def _is_blank(cells: Sequence[Any]) -> bool:
     return not any(str(cell).strip() for cell in cells)
+
+
+def noting_short_rows(rows: Iterable[Row], header: Header) -> Iterator[Row]:
+    """Some programs leave out trailing empty cells, but a cell lost mid-row shifts those after it."""
+    short = []
+    for line, cells in rows:
+        if len(cells) < header.width and line > header.line and not _is_blank(cells[1:]):
+            short.append(f"line {line}")
+        yield line, cells
+    if short:
+        warnings.warn(
+            f"There are fewer cells than the header has names on {listed(short)}. The last columns were "
+            "taken to be empty; check that no value has slipped into the wrong one.",
+            stacklevel=2,
+        )
 
 
 def collect(rows: Iterable[Row], header: Header, request: Request, dtype: Any = TEXT) -> pd.DataFrame:

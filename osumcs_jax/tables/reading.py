@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import io
 import os
+import re
 import warnings
 import zipfile
 import zlib
@@ -21,7 +22,15 @@ from osumcs_jax.labelling.cells import name_key, with_sorted_levels
 from osumcs_jax.labelling.contents import SOURCE_ATTRIBUTE, Source
 from osumcs_jax.labelling.messages import listed, quoted
 from osumcs_jax.tables.encoding import GUESS, REMEDY, check_guess, find_encoding
-from osumcs_jax.tables.grid import HEADER_SEARCH_ROWS, Header, Request, Row, collect, find_header
+from osumcs_jax.tables.grid import (
+    HEADER_SEARCH_ROWS,
+    Header,
+    Request,
+    Row,
+    collect,
+    find_header,
+    noting_short_rows,
+)
 from osumcs_jax.tables.numbers import plain_numbers
 
 MAX_BYTES = 2**30
@@ -118,7 +127,9 @@ def _unpacked(content: bytes) -> bytes:
 
 def _text_rows(content: bytes, encoding: str, separator: str, strict: bool) -> Iterator[Row]:
     text = io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace", newline="")
-    reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=strict)
+    space_after_quote = re.compile(rf'" +(?=[{separator}\r\n]|$)')
+    lines = (space_after_quote.sub('"', line) if '" ' in line else line for line in text)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     line = 1
     try:
         for cells in reader:
@@ -142,7 +153,8 @@ def _read_text(content: bytes, request: Request, declared: str | None) -> tuple[
     header = headers[separator]
     if encoding is None and header.matches < len(request.names) and not "".join(header.cells).isascii():
         raise ValueError(f"The encoding is not UTF-8, and some columns were not found. {REMEDY}")
-    table = collect(_text_rows(content, encoding or GUESS, separator, strict=True), header, request)
+    rows = _text_rows(content, encoding or GUESS, separator, strict=True)
+    table = collect(noting_short_rows(rows, header), header, request)
     if encoding is None:
         check_guess(table)
     return table, separator

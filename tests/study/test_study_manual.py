@@ -18,11 +18,19 @@ MANUAL = Path(__file__).parents[2] / "docs" / "study.md"
 
 
 @pytest.fixture(scope="module")
-def finished(tmp_path_factory, laboratory):
+def environment(tmp_path_factory):
+    cache = str(tmp_path_factory.mktemp("cache"))
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": search_path, "XDG_CACHE_HOME": cache}
+    if environment.pop("PYTHONDONTWRITEBYTECODE", None):  # or every command may compile its imports anew
+        environment["PYTHONPYCACHEPREFIX"] = cache
+    return environment
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, environment, laboratory):
     """The folder where the examples ran, and what the last of them printed."""
     folder = tmp_path_factory.mktemp("manual")
-    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": search_path, "XDG_CACHE_HOME": str(folder / "cache")}
     for block in re.findall(r"```sh\n(.*?)```", MANUAL.read_text(), re.DOTALL):
         for command in block.splitlines():
             run = subprocess.run(
@@ -55,9 +63,8 @@ def test_three_waves_by_command_equal_the_study_in_python(finished, begin):
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["status", "obesity.study"]])
-def test_help_and_status_do_not_load_jax(finished, arguments):
+def test_help_and_status_do_not_load_jax(finished, environment, arguments):
     command = [sys.executable, "-X", "importtime", "-m", "osumcs_jax", *arguments]
-    environment = os.environ | {"XDG_CACHE_HOME": str(finished[0] / "cache")}
     run = subprocess.run(
         command, cwd=finished[0], env=environment, capture_output=True, text=True, check=True
     )

@@ -140,6 +140,7 @@ def test_a_surrogate_with_words_beside_yes_and_no_is_a_category(table, levels):
         ("y ~ aeg", "no column 'aeg'. Did you mean 'age'"),
         ("y ~ log(stage - 1)", "not a finite number on row 0, row 4"),
         ("y ~ log(site)", "cannot be used"),
+        ("y ~ offset(site)", "one column of numbers"),
         ("y ~ age:offset(days)", "a term of its own"),
     ],
 )

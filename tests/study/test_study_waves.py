@@ -163,6 +163,7 @@ def test_a_plan_finds_the_least_budget_for_a_width(begin):
     assert (plan.widths["age"].diff().dropna() < 0).all()
     assert (plan.widths < plan.uniform_widths).all(axis=None)
     assert 0 < plan.needed < plan.needed_uniform
+    assert plan.needed in plan.widths.index
     short, enough = study.plan([int(0.98 * plan.needed), plan.needed], terms="age").widths["age"]
     assert enough <= 0.014 < short
     assert study.plan(width=1e-4).needed is None

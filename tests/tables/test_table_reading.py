@@ -61,6 +61,7 @@ FORMS = {
     "empty rows": CLEAN.replace("\n010", "\n\n,,\n   \n010") + ",,\n",
     "header spelling": CLEAN.replace("id,income,town", " ID , Income ,TOWN"),
     "spaces": CLEAN.replace(",", " , "),
+    "spaces round quotes": CLEAN.replace("007,", '"007" , ').replace("Lyon", '"Lyon" '),
     "trailing separator": CLEAN.replace("\n", ",\n"),
     **{
         f"missing as {word}": CLEAN.replace(",,", f",{word},")
@@ -133,6 +134,17 @@ def test_two_fitting_worksheets_need_a_choice(tmp_path):
     with pytest.raises(ValueError, match=r"'Old', 'New'.*--sheet"):
         read(tmp_path, content)
     assert_clean(read(tmp_path, content, sheet="new"))
+
+
+def test_a_row_that_lacks_a_cell_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="fewer cells.* on line 4\\."):
+        read(tmp_path, CLEAN.replace(",,", ","))
+
+
+def test_parquet_categories_do_not_follow_the_order_of_rows(tmp_path):
+    towns = pd.Categorical(["Orléans", "Lyon"], ["Orléans", "Lyon"])
+    content = pd.DataFrame({"id": [1, 2], "income": [3, 4], "town": towns}).to_parquet()
+    assert read(tmp_path, content)["town"].cat.categories.tolist() == ["Lyon", "Orléans"]
 
 
 def test_rows_keep_their_line_numbers(tmp_path):
