@@ -58,8 +58,9 @@ def computing(dtype: Any = np.float64, device: Any = None) -> Iterator[None]:
 
 
 @cache
-def _wide_vectors() -> dict[str, int]:
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _compiler_options(many_selects: bool) -> dict[str, Any]:
+    """XLA's older CPU emitters compile in two thirds of the time, but are ten times slower on a forest."""
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": many_selects}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options change between releases.
@@ -67,7 +68,7 @@ def _wide_vectors() -> dict[str, int]:
     return options
 
 
-def kernel(function: Callable[..., Any], *, wide_vectors: bool = False) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], *, many_selects: bool = False) -> Callable[..., Any]:
     """Compile `function(static, *arrays, **shared)` for arrays with a leading axis of replications.
 
     A study is a batch of one. That case skips `vmap`, so that its conditionals stay real branches.
@@ -82,7 +83,7 @@ def kernel(function: Callable[..., Any], *, wide_vectors: bool = False) -> Calla
 
     @cache
     def compiled() -> Any:
-        return jax.jit(batched, static_argnums=0, compiler_options=_wide_vectors() if wide_vectors else None)
+        return jax.jit(batched, static_argnums=0, compiler_options=_compiler_options(many_selects))
 
     @wraps(function)
     def call(*arguments: Any, **shared: Any) -> Any:

@@ -36,9 +36,15 @@ def _block(trees: Any, index: Array | int) -> Any:
     return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), trees)
 
 
-def map_blocks(function: Callable[..., Any], *trees: Any) -> Any:
-    """Stack `function` of each block."""
-    return lax.map(lambda index: function(*_block(trees, index)), _indices(trees))
+def map_blocks(function: Callable[..., Any], *trees: Any, together: int = 1) -> Any:
+    """Stack `function` of each block. Up to `together` blocks share a step, for work of many small steps."""
+    together = max(size for size in range(1, together + 1) if len(_indices(trees)) % size == 0)
+    if together == 1:
+        return lax.map(lambda index: function(*_block(trees, index)), _indices(trees))
+    groups = jax.tree.map(lambda leaf: leaf.reshape(-1, together, *leaf.shape[1:]), trees)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), map_blocks(jax.vmap(function), *groups)
+    )
 
 
 def sum_blocks(function: Callable[..., Any], *trees: Any) -> Any:

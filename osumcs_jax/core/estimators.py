@@ -4,8 +4,9 @@ A labelled row has weight w = 1/π, so the factors 1/π² and (1 − π)/π² ar
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +16,7 @@ from osumcs_jax.core.blocks import sum_blocks
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows, information, row_derivatives
 from osumcs_jax.core.linalg import Inverse, gram, invert, matmul
-from osumcs_jax.core.newton import Solution, newton
+from osumcs_jax.core.newton import Solution, newton, quick_fit
 from osumcs_jax.core.status import Safeguard, Status
 
 _GUARD_LEVEL = 1e-6
@@ -31,7 +32,7 @@ class Estimate(NamedTuple):
 
     coef: Array
     cov: Array
-    census_cov: Array
+    census_cov: Any
     status: Array
     safeguards: Array
 
@@ -57,14 +58,16 @@ def _design_factor(weight: Array, target: str) -> Array:
 def _conclude(fit: Solution, cov: Array, census_cov: Array, safeguards: Array | int = 0) -> Estimate:
     broken = (fit.status == Status.CONVERGED.value) & ~jnp.isfinite(fit.coef.sum() + cov.sum())
     status = jnp.where(broken, Status.NON_FINITE.value, fit.status)
-    coef, cov, census_cov = (
-        jnp.where(status == Status.CONVERGED.value, part, jnp.nan) for part in (fit.coef, cov, census_cov)
+    coef, cov, census_cov = jax.tree.map(
+        lambda part: jnp.where(status == Status.CONVERGED.value, part, jnp.nan), (fit.coef, cov, census_cov)
     )
     return Estimate(coef, cov, census_cov, status, jnp.asarray(safeguards, jnp.int32))
 
 
-def weighted_estimate(family: Family, rows: Rows, fit: Solution, target: str = "population") -> Estimate:
-    """The sandwich covariance of a fit to `rows`, which may be blocked."""
+def weighted_estimate(
+    family: Family, rows: Rows, fit: Solution, target: str = "population"
+) -> tuple[Estimate, Inverse]:
+    """The sandwich covariance of a fit to `rows`, which may be blocked, and its inverse Hessian."""
 
     def meats(part: Rows) -> tuple[Array, Array]:
         squares = row_derivatives(family, part, fit.coef)[1] ** 2
@@ -74,7 +77,7 @@ def weighted_estimate(family: Family, rows: Rows, fit: Solution, target: str = "
 
     bread = invert(information(family, [rows], fit.coef))
     meat, census = sum_blocks(meats, rows) if rows.x.ndim == 3 else meats(rows)
-    return _conclude(fit, sandwich(bread, meat), sandwich(bread, census))
+    return _conclude(fit, sandwich(bread, meat), sandwich(bread, census)), bread
 
 
 def _surrogate_gap(
@@ -84,7 +87,7 @@ def _surrogate_gap(
     rows = rows._replace(y=surrogate.values, offset=surrogate.offset)
     pool_fitted = surrogate.pool_fit.status == Status.CONVERGED.value
     pool_coef = jnp.where(pool_fitted, surrogate.pool_fit.coef, 0.0)
-    fit = newton(family, [rows], pool_coef, line_search=line_search)
+    fit = quick_fit(family, [rows], pool_coef, line_search=line_search)
     _, slope, curvature = row_derivatives(family, rows, fit.coef)
     fitted = pool_fitted & (fit.status == Status.CONVERGED.value)
     # When s is an exact function of x, its residuals are rounding noise and must not be projected on.
@@ -97,17 +100,17 @@ def _surrogate_gap(
 def augmented_estimate(
     family: Family,
     rows: Rows,
-    fit: Solution,
+    weighted: Estimate,
+    bread: Inverse,
     surrogate_families: Sequence[Family],
     surrogates: Sequence[Surrogate],
-    target: str = "population",
     *,
     guard: bool = True,
     line_search: bool = True,
 ) -> Estimate:
     """β̂_A = β̂_n − Σ12 Σ22⁻¹ (γ̂_n − γ̂_N), with covariance Σ11 − Σ12 Σ22⁻¹ Σ21 (Shen & Ning, Algorithm 1).
 
-    The surrogates' inverse Hessians cancel, so the blocks are formed from scores, where they are better
+    `weighted` is β̂_n with Σ11, and `bread` its inverse Hessian. The surrogates' inverse Hessians cancel, so the blocks are formed from scores, where they are better
     conditioned. With `guard`, a gap too large for Σ22 leaves β̂_n uncorrected.
     """
     slopes, gaps, fitted = zip(
@@ -115,7 +118,7 @@ def augmented_estimate(
           for working, surrogate in zip(surrogate_families, surrogates, strict=True)),
         strict=True,
     )  # fmt: skip
-    slope = row_derivatives(family, rows, fit.coef)[1]
+    slope = row_derivatives(family, rows, weighted.coef)[1]
     finite_pool = _design_factor(rows.weight, "pool")
 
     def cross(left: Array) -> Array:
@@ -126,14 +129,11 @@ def augmented_estimate(
     link = matmul(cross(slope), whiten.root.T)
     cuts = jnp.asarray(chdtri(np.maximum(np.arange(len(gap) + 1), 1), _GUARD_LEVEL), gap.dtype)
     refused = guard & ((gap**2).sum() > cuts[whiten.kept.sum()])
-    link = jnp.where(refused, 0.0, link)
-
-    bread = invert(information(family, [rows], fit.coef))
-    meat = gram(rows.x, _design_factor(rows.weight, target) * slope**2) - matmul(link, link.T)
+    link = bread.times(jnp.where(refused, 0.0, link))
     return _conclude(
-        fit._replace(coef=fit.coef - bread.times(matmul(link, gap))),
-        sandwich(bread, meat),
-        sandwich(bread, gram(rows.x, rows.weight * slope**2)),
+        Solution(weighted.coef - matmul(link, gap), weighted.status),
+        weighted.cov - matmul(link, link.T),
+        weighted.census_cov,
         refused * Safeguard.CORRECTION_REFUSED.value
         + ~jnp.stack(fitted).all() * Safeguard.SURROGATE_UNFITTED.value,
     )

@@ -76,11 +76,24 @@ def _identity(eta: Array) -> Array:
     return eta
 
 
+@jax.custom_jvp
+def _log1p_of_fraction(x: Array) -> Array:
+    """log(1 + x) on [0, 1] to full precision, by the series of 2 atanh. XLA's own is not vectorised."""
+    ratio = x / (2 + x)
+    total = jnp.zeros_like(x)
+    for power in range(33, 0, -2):
+        total = total * ratio**2 + 2 / power
+    return ratio * total
+
+
+_log1p_of_fraction.defjvp(lambda x, dx: (_log1p_of_fraction(*x), jax.jvp(jnp.log1p, x, dx)[1]))
+
+
 def _binomial(eta: Array, y: Array) -> Array:
     # Each tail keeps its tiny slope, which is how separation is seen. `where`, unlike `abs`, has the
     # right second derivative at zero, where every fit starts.
     positive = eta > 0
-    return jnp.where(positive, y - 1, y) * eta - jnp.log1p(jnp.exp(jnp.where(positive, -eta, eta)))
+    return jnp.where(positive, y - 1, y) * eta - _log1p_of_fraction(jnp.exp(jnp.where(positive, -eta, eta)))
 
 
 def _expit(eta: Array) -> Array:

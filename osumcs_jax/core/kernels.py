@@ -70,7 +70,7 @@ def fit(
         lambda linear, right: -invert(-jax.jacfwd(linear)(right)).times(right),
         has_aux=True,
     )
-    return weighted_estimate(glm, rows, Solution(coef, status.astype(jnp.int32)), target)
+    return weighted_estimate(glm, rows, Solution(coef, status.astype(jnp.int32)), target)[0]
 
 
 def fit_augmented(
@@ -94,8 +94,8 @@ def fit_augmented(
         Surrogate(values, None, newton(working, [everyone._replace(y=values)], _zeros(rows)))
         for values in jnp.asarray(s, rows.x.dtype).reshape(len(rows.y), -1).T
     ]
-    solution = newton(glm, [rows], _zeros(rows))
-    return augmented_estimate(glm, rows, solution, [working] * len(surrogates), surrogates, target)
+    weighted = weighted_estimate(glm, rows, newton(glm, [rows], _zeros(rows)), target)
+    return augmented_estimate(glm, rows, *weighted, [working] * len(surrogates), surrogates)
 
 
 def fit_imputed(

@@ -51,10 +51,8 @@ def expand(family: Family, parts: Sequence[Rows], coef: Array, ridge: Array | fl
     def expand_rows(rows: Rows) -> Expansion:
         value, slope, curvature = row_derivatives(family, rows, coef)
         value, score, curvature = (rows.weight * term for term in (value, slope, curvature))
-        terms = jnp.stack([value, jnp.abs(value), jnp.abs(score * slope), jnp.abs(curvature)])
-        # XLA's CPU products outrun its reductions.
-        value, *scales = matmul(terms, jnp.ones_like(value))
-        return Expansion(value, matmul(rows.x, score), gram(rows.x, curvature), *scales)
+        scales = (jnp.abs(term).sum() for term in (value, score * slope, curvature))
+        return Expansion(value.sum(), matmul(rows.x, score), gram(rows.x, curvature), *scales)
 
     sums: Expansion = total(expand_rows, parts)
     return sums._replace(

@@ -113,6 +113,27 @@ def newton(
     return Solution(end.point.coef + last_step, status)
 
 
+def quick_fit(
+    family: Family,
+    parts: Sequence[Rows],
+    start: Array,
+    ridge: Array | float = 0.0,
+    *,
+    line_search: bool = True,
+    tolerance: float | None = None,
+) -> Solution:
+    """`newton` for working models: a quadratic family takes its one step, without a pass to refine it."""
+    if not family.quadratic:
+        return newton(family, parts, start, ridge, line_search=line_search, tolerance=tolerance)
+    at = expand(family, parts, start, ridge)
+    inverse = invert(at.information)
+    coef = start + inverse.times(at.gradient)
+    status = jnp.where(inverse.kept.all(), Status.CONVERGED.value, Status.SINGULAR.value)
+    return Solution(
+        coef, jnp.where(jnp.isfinite(coef).all(), status, Status.NON_FINITE.value).astype(jnp.int32)
+    )
+
+
 def with_fallback(solve: Callable[[Array], Solution], like: Array) -> tuple[Solution, Array]:
     """Run `solve(False)` and, if that fails, `solve(True)`; the solver is compiled once for both.
 

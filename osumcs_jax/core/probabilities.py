@@ -9,7 +9,7 @@ _MAX_STEPS = 200
 def mix_with_uniform(score: Array, valid: Array, mix: Array | float) -> Array:
     """Normalise the score to mean one and blend it with a constant. An unusable score becomes uniform."""
     score = jnp.where(valid, score, 0.0)
-    mean = score.sum() / valid.sum().astype(score.dtype)
+    mean = score.sum() / valid.astype(score.dtype).sum()
     usable = jnp.isfinite(mean) & (mean > 0)
     mixed = jnp.where(usable, (1 - mix) * score / mean + mix, 1.0)
     # Even without mixing, every row must keep some chance.
@@ -26,11 +26,13 @@ def chance(raised: Array, floor: Array | float) -> Array:
     return jnp.where(floor < 1, (raised - floor) / jnp.where(floor < 1, 1 - floor, 1.0), 1.0)
 
 
-def solve_scale(score: Array, floor: Array | float, available: Array, size: Array) -> Array:
+def solve_scale(
+    score: Array, floor: Array | float, available: Array, size: Array, others: Array | float = 0.0
+) -> Array:
     """The scale at which the chances of the `available` rows add up to `size`.
 
     The sum is piecewise linear in the scale, so Newton's method is exact on the right piece. A bracket
-    keeps it safe, and no sort is needed.
+    keeps it safe, and no sort is needed. `others` is the total score of further rows that never clip.
     """
     dtype = score.dtype
     size = jnp.asarray(size, dtype)
@@ -39,8 +41,8 @@ def solve_scale(score: Array, floor: Array | float, available: Array, size: Arra
 
     def shortfall_and_slope(scale: Array, score: Array) -> tuple[Array, Array]:
         scaled = scale * score
-        spent = (per_row * (jnp.clip(scaled, floor, 1.0) - floor)).sum()
-        return size - spent, jnp.where((scaled >= floor) & (scaled < 1), per_row * score, 0.0).sum()
+        spent = scale * others + (per_row * (jnp.clip(scaled, floor, 1.0) - floor)).sum()
+        return size - spent, others + jnp.where((scaled >= floor) & (scaled < 1), per_row * score, 0.0).sum()
 
     fixed = lax.stop_gradient(score)
 
@@ -54,11 +56,13 @@ def solve_scale(score: Array, floor: Array | float, available: Array, size: Arra
         proposal = jnp.where((proposal > low) & (proposal < high), proposal, bisection)
         return jnp.where(done, scale, proposal), low, high, done, steps + 1
 
-    everything = size >= available.sum()
-    guess = lax.stop_gradient((size + (per_row * floor).sum()) / (per_row * fixed).sum())
+    everything = (size >= available.astype(dtype).sum()) & (others == 0)
+    guess = lax.stop_gradient((size + (per_row * floor).sum()) / (others + (per_row * fixed).sum()))
     # Most designs clip no row, and then the guess is exact.
     highest = jnp.where(available, fixed, 0.0).max()
-    unclipped = (guess * highest <= 1) & (guess >= jnp.where(available, floor / fixed, 0.0).max())
+    unclipped = guess * highest <= 1
+    if isinstance(floor, Array) or floor:
+        unclipped &= guess >= jnp.where(available, floor / fixed, 0.0).max()
     scale = lax.while_loop(
         lambda state: ~state[3] & (state[4] < _MAX_STEPS),
         step,

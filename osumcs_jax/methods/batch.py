@@ -67,6 +67,7 @@ class Batch:
     contrast: np.ndarray  # L, in working coordinates.
     seeds: list[tuple[int, ...]]
     past: Past | None = None
+    census: bool = False  # Whether estimates carry `census_cov`, which costs a pass of its own.
     _memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def once(self, compute: Callable[..., Any], *inputs: Any) -> Any:

@@ -10,7 +10,7 @@ from osumcs_jax.core.blocks import Pool, shift, take_rows
 from osumcs_jax.core.families import GAUSSIAN, SUPPORT_RANGES, Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import gram, matmul
-from osumcs_jax.core.newton import newton
+from osumcs_jax.core.newton import quick_fit
 from osumcs_jax.methods.batch import Spec, pool_moments
 from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS, RIDGE_ROWS, model_ridge, ridge_scales
 from osumcs_jax.methods.learners import FOLDS, fold_of
@@ -79,7 +79,7 @@ def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array) -> Array:
     def fit(ridge: Array, fold: Array) -> Array:
         kept = rows._replace(weight=jnp.where(folds == fold, 0.0, weight))
         # Any coefficients give a valid estimate, so the last iterate serves whatever its status.
-        coef = newton(family, [kept], jnp.zeros_like(ridge), ridge, tolerance=1e-2).coef
+        coef = quick_fit(family, [kept], jnp.zeros_like(ridge), ridge, tolerance=1e-2).coef
         return jnp.where(jnp.isfinite(coef).all(), coef, 0.0)
 
     return jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(ridges, jnp.arange(FOLDS))

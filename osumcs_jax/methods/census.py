@@ -16,4 +16,4 @@ def fit_every_row(static: tuple[Family, str, str], pool: Pool, y: Array, weight:
     family, solver, target = static
     rows = Rows(pool.x, y, weight.astype(y.dtype), pool.offset)
     fit = SOLVERS[solver](family, [rows], jnp.zeros(pool.x.shape[1], y.dtype))
-    return weighted_estimate(family, rows, fit, target)
+    return weighted_estimate(family, rows, fit, target)[0]

@@ -147,6 +147,8 @@ def _pool_features(_: None, pool: Pool, derived: Array) -> Array:
     return map_blocks(features, pool, derived)
 
 
-@partial(kernel, wide_vectors=True)
+@partial(kernel, many_selects=True)
 def forest_on_pool(_: None, forest: Forest, pool: Pool, derived: Array) -> Array:
-    return map_blocks(lambda block, more: predict_forest(forest, features(block, more)), pool, derived)
+    return map_blocks(
+        lambda block, more: predict_forest(forest, features(block, more)), pool, derived, together=32
+    )

@@ -9,10 +9,10 @@ from osumcs_jax.core.blocks import Pool, map_blocks, shift, take_rows
 from osumcs_jax.core.estimators import Estimate, Surrogate, augmented_estimate, weighted_estimate
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows
-from osumcs_jax.core.linalg import matmul
-from osumcs_jax.core.newton import Solution, newton
+from osumcs_jax.core.linalg import Inverse, matmul
+from osumcs_jax.core.newton import Solution, newton, quick_fit
 from osumcs_jax.core.status import Status
-from osumcs_jax.methods.batch import Batch, Design, Labelled, Spec, gather
+from osumcs_jax.methods.batch import Batch, Design, Labelled, Spec
 from osumcs_jax.methods.influence import Pilot, expected_curvature, fit_pilot, leverage, score_scale
 from osumcs_jax.methods.learners import Learner, Table, features
 from osumcs_jax.runtime import kernel
@@ -60,14 +60,27 @@ def osumcs_design(batch: Batch, labelled: Labelled) -> Design:
 
 def weighted(batch: Batch, labelled: Labelled, start: Array) -> Estimate:
     """The fit with weights 1/π, for each row of weights."""
-    spec = _trimmed(batch.spec)._replace(surrogate_families=(), target=batch.spec.target)
-    return _estimate(spec, batch.pool, labelled, start, ())
+    return _weighted(batch, labelled, start)[0]
 
 
 def augmented(batch: Batch, labelled: Labelled, start: Array) -> Estimate:
     """The weighted fit corrected by the surrogates' fits, for each row of weights."""
-    spec = _trimmed(batch.spec)._replace(target=batch.spec.target)
-    return _estimate(spec, batch.pool, labelled, start, batch.once(_surrogate_fits))
+    sample, fits = batch.once(_sample, labelled.rows), batch.once(_surrogate_fits)
+    return _augment(_trimmed(batch.spec), *_weighted(batch, labelled, start), sample, labelled, fits)
+
+
+def _weighted(batch: Batch, labelled: Labelled, start: Array) -> tuple[Estimate, Inverse]:
+    static = batch.spec.family, batch.spec.target, batch.spec.line_search, batch.census
+    return _fit_weighted(static, batch.once(_sample, labelled.rows), labelled, start)
+
+
+def _sample(batch: Batch, rows: Array) -> Pool:
+    return _take_rows(None, batch.pool, rows)
+
+
+@kernel
+def _take_rows(_: None, pool: Pool, rows: Array) -> Pool:
+    return take_rows(pool, rows)
 
 
 def _trimmed(spec: Spec) -> Spec:
@@ -119,7 +132,7 @@ def _surrogate_fits(batch: Batch) -> tuple[Solution, ...]:
 def _fit_surrogates(spec: Spec, pool: Pool) -> tuple[Solution, ...]:
     start = jnp.zeros(pool.x.shape[1], pool.x.dtype)
     return tuple(
-        newton(
+        quick_fit(
             working,
             [Rows(pool.x, pool.helpers[:, column], pool.valid, _surrogate_offset(spec, working, pool))],
             start,
@@ -151,29 +164,44 @@ def _training_table(
 
 
 @kernel
-def _estimate(
-    spec: Spec, pool: Pool, labelled: Labelled, start: Array, fits: tuple[Solution, ...]
+def _fit_weighted(
+    static: tuple[Family, str, bool, bool], sample: Pool, labelled: Labelled, start: Array
+) -> tuple[Estimate, Inverse]:
+    family, target, line_search, census = static
+
+    def for_budget(weight: Array) -> tuple[Estimate, Inverse]:
+        rows = Rows(sample.x, labelled.y, weight, sample.offset)
+        fit = newton(family, [rows], start, line_search=line_search)
+        estimate, bread = weighted_estimate(family, rows, fit, target)
+        return estimate if census else estimate._replace(census_cov=None), bread
+
+    return jax.vmap(for_budget)(labelled.weight)
+
+
+@kernel
+def _augment(
+    spec: Spec,
+    weighted: Estimate,
+    bread: Inverse,
+    sample: Pool,
+    labelled: Labelled,
+    fits: tuple[Solution, ...],
 ) -> Estimate:
-    sample, shared = gather(pool, labelled)
     surrogates = [
         Surrogate(values, _surrogate_offset(spec, working, sample), fit)
         for values, working, fit in zip(sample.helpers, spec.surrogate_families, fits, strict=False)
     ]
 
-    def for_budget(weight: Array) -> Estimate:
-        rows = shared._replace(weight=weight)
-        fit = newton(spec.family, [rows], start, line_search=spec.line_search)
-        if not surrogates:
-            return weighted_estimate(spec.family, rows, fit, spec.target)
+    def for_budget(weight: Array, weighted: Estimate, bread: Inverse) -> Estimate:
         return augmented_estimate(
             spec.family,
-            rows,
-            fit,
+            Rows(sample.x, labelled.y, weight, sample.offset),
+            weighted,
+            bread,
             spec.surrogate_families,
             surrogates,
-            spec.target,
             guard=spec.safeguards,
             line_search=spec.line_search,
         )
 
-    return jax.vmap(for_budget)(labelled.weight)
+    return jax.vmap(for_budget)(labelled.weight, weighted, bread)

@@ -40,64 +40,86 @@ def uniforms(_: None, key: Array, valid: Array, wave: int) -> Array:
 def label_pilot(_: None, y: Array, valid: Array, rows: Array, size: int) -> tuple[Labelled, Progress]:
     """`rows` is padded beyond the first `size`."""
     used = jnp.arange(len(rows)) < size
-    probability = size / valid.sum().astype(y.dtype)
+    probability = size / valid.astype(y.dtype).sum()
     drawn = jnp.where(used, rows, valid.size)
     labelled = jnp.zeros_like(valid).at[drawn // BLOCK, drawn % BLOCK].set(True, mode="drop")
     weight = jnp.where(used, 1 / probability, 0.0)
     return Labelled(rows, take_rows(y, rows), weight), Progress(valid * probability, labelled)
 
 
-@kernel
-def mixed_score(_: None, score: Array, valid: Array, mix: float) -> Array:
-    return mix_with_uniform(score, valid, mix)
+class Largest(NamedTuple):
+    """The sample of the largest budget, which holds every row that any budget draws or caps."""
+
+    rows: Any
+    y: Any
+    score: Any
+    luck: Any
+    paid: Any
+    used: Any
+    others: Any  # The total score of the rows left out.
 
 
 @kernel
-def _draw_afresh(
-    capacity: int, score: Array, valid: Array, luck: Array, y: Array, paid: Array, sizes: Array
-) -> tuple[Labelled, Array, Array]:
-    scales = jax.vmap(lambda size: solve_scale(score, 0.0, valid, size))(sizes)
-    rows, count = positions(valid & (luck <= raise_to(score, 0.0, scales.max())), capacity)
-    row_score, row_luck, row_y, row_paid = take_rows((score, luck, y, paid), rows)
-    probabilities = raise_to(row_score, 0.0, scales[:, None])
-    drawn = (row_luck <= probabilities) & (jnp.arange(capacity) < count)
-    return Labelled(rows, row_y, jnp.where(drawn, 1 / probabilities, 0.0)), (drawn & ~row_paid).sum(1), count
+def _draw_largest(
+    capacity: int, score: Array, valid: Array, luck: Array, y: Array, paid: Array, mix: float, size: Array
+) -> tuple[Largest, Array]:
+    score = mix_with_uniform(score, valid, mix)
+    drawn = valid & (luck <= raise_to(score, 0.0, solve_scale(score, 0.0, valid, size)))
+    rows, count = positions(drawn, capacity)
+    others = jnp.where(drawn, 0.0, score).sum()
+    return Largest(
+        rows, *take_rows((y, score, luck, paid), rows), jnp.arange(capacity) < count, others
+    ), count
+
+
+@kernel
+def thin(_: None, largest: Largest, sizes: Array, pilot_size: int) -> tuple[Array, Array]:
+    """One row of weights for each size, and the labels spent with a pilot of that size."""
+    scales = jax.vmap(lambda size: solve_scale(largest.score, 0.0, largest.used, size, largest.others))(sizes)
+    probabilities = raise_to(largest.score, 0.0, scales[:, None])
+    drawn = largest.used & (largest.luck <= probabilities)
+    spent = pilot_size + (drawn & ~(largest.paid & (pilot_size > 0))).sum(1)
+    return jnp.where(drawn, 1 / probabilities, 0.0), spent
 
 
 @kernel
 def _draw_more(
-    capacity: int, score: Array, valid: Array, luck: Array, y: Array, before: Progress, size: Array
-) -> tuple[Labelled, Progress, Array]:
+    capacity: int,
+    score: Array,
+    valid: Array,
+    luck: Array,
+    y: Array,
+    before: Progress,
+    mix: float,
+    size: Array,
+) -> tuple[tuple[Labelled, Progress], Array]:
+    score = mix_with_uniform(score, valid, mix)
     floor, available = before.probabilities, valid & ~before.labelled
     raised = raise_to(score, floor, solve_scale(score, floor, available, size))
     labelled = before.labelled | (available & (luck <= chance(raised, floor)))
     rows, count = positions(labelled, capacity)
     row_y, probabilities = take_rows((y, raised), rows)
     weight = jnp.where(jnp.arange(capacity) < count, 1 / probabilities, 0.0)
-    return Labelled(rows, row_y, weight), Progress(raised, labelled), count
+    return (Labelled(rows, row_y, weight), Progress(raised, labelled)), count
 
 
-def _without_overflow(draw: Any, capacity: int, *arrays: Any, **shared: Any) -> tuple[Any, Any, np.ndarray]:
+def _without_overflow(draw: Any, capacity: int, *arrays: Any, **shared: Any) -> tuple[Any, np.ndarray]:
     """A draw that outgrows its buffer is made again in a larger one, never cut short."""
     while True:
-        labelled, more, count = draw(capacity, *arrays, **shared)
+        drawn, count = draw(capacity, *arrays, **shared)
         count = np.asarray(count)
         if count.max() <= capacity:
-            return labelled, more, count
+            return drawn, count
         capacity = sample_capacity(count.max())
 
 
-def draw_afresh(arrays: Sequence[Any], paid: Any, sizes: Sequence[int]) -> tuple[Labelled, Any]:
-    """One row of weights for each size, and how many of its rows were not `paid` for already.
-
-    `arrays` holds the mixed score, the valid rows, the uniforms and the outcomes.
-    """
-    capacity = expected_capacity(max(sizes))
-    return _without_overflow(_draw_afresh, capacity, *arrays, paid, sizes=np.array(sizes, np.int32))[:2]
+def draw_largest(arrays: Sequence[Any], paid: Any, mix: float, size: int) -> Largest:
+    """`arrays` holds the score, the valid rows, the uniforms and the outcomes."""
+    return _without_overflow(_draw_largest, expected_capacity(size), *arrays, paid, mix=mix, size=size)[0]
 
 
 def draw_more(
-    arrays: Sequence[Any], before: Progress, size: int, total: int
-) -> tuple[Labelled, Progress, np.ndarray]:
+    arrays: Sequence[Any], before: Progress, mix: float, size: int, total: int
+) -> tuple[tuple[Labelled, Progress], np.ndarray]:
     """A wave of about `size` rows that brings the labels to about `total`; and how many there now are."""
-    return _without_overflow(_draw_more, expected_capacity(total), *arrays, before, size=size)
+    return _without_overflow(_draw_more, expected_capacity(total), *arrays, before, mix=mix, size=size)

@@ -11,13 +11,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.runtime import computing, kernel, pool_blocks
 from osumcs_jax.settings import check_choice
-from osumcs_jax.simulation.random import as_key, key_data, poisson_quantile, uniform
+from osumcs_jax.simulation.random import (
+    as_key,
+    key_data,
+    long_words,
+    normal_cdf,
+    normal_pairs,
+    poisson_quantile,
+    uniform,
+)
 from osumcs_jax.simulation.scenarios import Scenario
 
 _COVARIATES = {
@@ -62,7 +70,7 @@ class PaperGenerator:
         x = matmul(jnp.asarray(np.linalg.cholesky(cov), jnp.float32), base).astype(float)
         if self.covariates in ("T1", "T3"):
             chi_square = sum(row * row for row in shaping) / len(shaping)
-            return x * (jax.lax.rsqrt(chi_square) / (1 if self.model == "linear" else 10))
+            return x * (lax.rsqrt(chi_square) / (1 if self.model == "linear" else 10))
         if self.covariates == "unNormal":
             return x / (1.0 + index[:, None])
         if self.covariates == "mixNormal":
@@ -74,7 +82,7 @@ class PaperGenerator:
         eta = matmul(jnp.asarray(self.coef, x.dtype), x)
         own, zeta, error = noise
         if self.model == "logistic":
-            y = (jax.scipy.special.ndtr(own) < jax.nn.sigmoid(eta)).astype(x.dtype)
+            y = (normal_cdf(own) < jax.nn.sigmoid(eta)).astype(x.dtype)
             return y, y * (5 + 0.2 * zeta) + 5 * eta + matmul(0.5 * direction, x) + 0.5 * error
         if self.model == "linear":
             y = eta + 3 * own
@@ -88,20 +96,19 @@ def _generate(static: tuple[PaperGenerator, int], key: Any, size: Array) -> tupl
     source, blocks = static
     columns = len(source.coef)
     base_key, noise_key, direction_key = jax.random.split(as_key(key), 3)
-    shape = (blocks, columns, BLOCK)
-    flat = source.covariates in ("Exp", "Uniform")
-    base = uniform(base_key, shape) if flat else jax.random.normal(base_key, shape, jnp.float32)
-    noise = jax.random.normal(
-        noise_key, (blocks, _NOISE + _SHAPING.get(source.covariates, 0), BLOCK), jnp.float32
-    )
     direction = jax.random.normal(direction_key, (columns,), jnp.float32).astype(float)
+    flat = source.covariates in ("Exp", "Uniform")
+    shape = (blocks, columns, BLOCK)
+    base = uniform(base_key, shape) if flat else long_words(base_key, (blocks, columns // 2, BLOCK))
+    noises = _NOISE + _SHAPING.get(source.covariates, 0)
 
-    def of_block(block_base: Array, block_noise: Array) -> tuple[Array, ...]:
-        block_noise = block_noise.astype(float)
-        x = source.shape_covariates(block_base, block_noise[_NOISE:])
-        return x, *source.outcomes(x, block_noise[:_NOISE], direction)
+    def of_block(block_base: Array, words: Array) -> tuple[Array, ...]:
+        noise = normal_pairs(words).reshape(-1, BLOCK)[:noises].astype(float)
+        block_base = block_base if flat else normal_pairs(block_base).reshape(shape[1:])
+        x = source.shape_covariates(block_base, noise[_NOISE:])
+        return x, *source.outcomes(x, noise[:_NOISE], direction)
 
-    x, y, s = map_blocks(of_block, base, noise)
+    x, y, s = map_blocks(of_block, base, long_words(noise_key, (blocks, -(-noises // 2), BLOCK)))
     return Pool(x, s[:, None], None, jnp.arange(blocks * BLOCK).reshape(blocks, BLOCK) < size), y
 
 

@@ -104,7 +104,7 @@ class Plan:
             raise ValueError(
                 f"Scenario {self.scenario.name!r}, replication {replication}: {error}"
             ) from error
-        batch.past = problem.past
+        batch.past, batch.census = problem.past, False
         return Pools(batch, y, np.sort(pilot)[None], problem.scaling.to_user[None], problem.names)
 
 

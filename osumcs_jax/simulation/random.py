@@ -1,15 +1,17 @@
 """Random numbers for sweeps. Each stream depends on the seed, the replication and its purpose alone."""
 
+import math
 from enum import IntEnum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 # Below this rate a Poisson draw is exact; above it the expansion errs by under 1e-5 in probability.
 _EXPANSION_RATE = 32
-_INVERSION_TERMS = 80
+_TERMS_AT_ONCE = 8
 
 
 class Stream(IntEnum):
@@ -32,9 +34,43 @@ def as_key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry4x32")
 
 
+def _fraction(bits: Array, dtype: Any) -> Array:
+    return (bits.astype(dtype) + 0.5) * 2.0**-32
+
+
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniforms on (0, 1] in steps of 2⁻³², fine enough for small probabilities in either precision."""
-    return (jax.random.bits(key, shape, jnp.uint32).astype(float) + 0.5) * 2.0**-32
+    return _fraction(jax.random.bits(key, shape, jnp.uint32), float)
+
+
+def long_words(key: Array, shape: tuple[int, ...]) -> Array:
+    """64 random bits in either precision. They cost no more than 32."""
+    with jax.enable_x64(True):
+        return jax.random.bits(key, shape, jnp.uint64)
+
+
+def normal_pairs(words: Array) -> Array:
+    """Two float32 normals from each long word, along a new first axis, by the Box-Muller transform.
+
+    On CPU, XLA vectorises neither the sine nor the inverse error function behind `jax.random.normal`, so
+    the sine and cosine of half the angle come from their series.
+    """
+    with jax.enable_x64(True):
+        low, high = (
+            _fraction(half.astype(jnp.uint32), jnp.float32) for half in (words, words >> np.uint64(32))
+        )
+    half = (high - 0.5) * math.pi
+    sine = cosine = jnp.ones_like(half)
+    for power in range(12, 0, -2):
+        sine = 1 - sine * half**2 * (1 / (power * (power + 1)))
+        cosine = 1 - cosine * half**2 * (1 / (power * (power - 1)))
+    first = jnp.arange(2).reshape(2, *[1] * words.ndim) == 0
+    circle = jnp.where(first, 2 * half * sine * cosine, 1 - 2 * (half * sine) ** 2)
+    return jnp.sqrt(jnp.abs(2 * jnp.log(low))) * circle
+
+
+def normal_cdf(normal: Array) -> Array:
+    return 0.5 + 0.5 * lax.erf(normal.astype(jnp.float32) * 0.5**0.5)
 
 
 def poisson_quantile(normal: Array, rate: Array) -> Array:
@@ -43,14 +79,23 @@ def poisson_quantile(normal: Array, rate: Array) -> Array:
     `jax.random.poisson` is slow, and too variable at large rates. Small rates add up the distribution
     function; large ones use the Cornish-Fisher expansion of its inverse.
     """
-    small = jnp.minimum(rate, _EXPANSION_RATE)
+    small = jnp.where(rate < _EXPANSION_RATE, rate, 0.0)
     # In float32 the sum can stop just short of one, so the largest quantiles are held below it.
-    left = jnp.minimum(jax.scipy.special.ndtr(normal), 1 - 16 * jnp.finfo(rate.dtype).eps) * jnp.exp(small)
-    term, count = jnp.ones_like(rate), jnp.zeros_like(rate)
-    for index in range(1, _INVERSION_TERMS):
-        left -= term
-        count += left > 0
-        term *= small * (1 / index)
+    quantile = jnp.minimum(normal_cdf(normal).astype(rate.dtype), 1 - 16 * jnp.finfo(rate.dtype).eps)
+
+    def add_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        index, left, term, count = state
+        for step in range(_TERMS_AT_ONCE):
+            left -= term
+            count += left > 0
+            term *= small * (1 / (index + step))
+        return index + _TERMS_AT_ONCE, left, term, count
+
+    count = lax.while_loop(
+        lambda state: (state[1].max() > 0) & (state[0] < 4 * _EXPANSION_RATE),
+        add_terms,
+        (jnp.ones((), rate.dtype), quantile * jnp.exp(small), jnp.ones_like(rate), jnp.zeros_like(rate)),
+    )[-1]
     root, square = jnp.sqrt(rate), normal**2
     expansion = rate + root * normal + (2 + square) / 6 - normal * (2 + square) / (72 * root)
     expansion += (-16 + 7 * square + 3 * square**2) / (810 * rate)

@@ -45,7 +45,7 @@ class _Replications:
         self.batch, self.valid = pools.batch, pools.batch.pool.valid
         self._keys = np.stack([key_data(generator(plan.seed, each, Stream.DRAW)) for each in indices])
         self._luck = draws.uniforms(None, self._keys, self.valid, wave=0)
-        self._pilot = self._label_pilot()
+        self._pilot, self._mix = self._label_pilot(), float(plan.settings.options.mix)
         truth_unknown = self.batch.spec.target == "pool" and not isinstance(plan.scenario.generate, Replay)
         self._census: Any = self._fit_census() if truth_unknown or "all_labels" in plan.methods else None
 
@@ -99,19 +99,19 @@ class _Replications:
         se = np.sqrt(((to_user @ estimate.cov) * to_user).sum(-1).clip(0))
         return estimate._replace(coef=coef + failed, cov=se + failed, census_cov=None)
 
-    def _arrays(self, design: Design, luck: Any) -> tuple[Any, ...]:
-        score = draws.mixed_score(None, design.score, self.valid, mix=float(self.batch.options.mix))
-        return score, self.valid, luck, self.pools.y
-
     def _afresh(self, method: Method, design: Design, sizes: list[int]) -> list[Outcome]:
-        arrays, parts = self._arrays(design, self._luck), []
-        paid, pilot_size = (
-            (self._pilot[1].labelled, self.plan.pilot_size) if method.needs_pilot else (~self.valid, 0)
-        )
+        arrays, parts = (design.score, self.valid, self._luck, self.pools.y), []
+        largest = draws.draw_largest(arrays, self._pilot[1].labelled, self._mix, max(sizes))
+        guess, pilot_size = np.asarray(design.start), self.plan.pilot_size * method.needs_pilot
         for start in range(0, len(sizes), _BUDGET_GROUP):
             group = (sizes[start : start + _BUDGET_GROUP] + sizes[-1:] * _BUDGET_GROUP)[:_BUDGET_GROUP]
-            labelled, new = draws.draw_afresh(arrays, paid, group)
-            parts.append((method.estimate(self.batch, labelled, design.start), np.asarray(new) + pilot_size))
+            weight, spent = draws.thin(None, largest, sizes=np.array(group, np.int32), pilot_size=pilot_size)
+            labelled = Labelled(largest.rows, largest.y, weight)
+            estimate = jax.device_get(method.estimate(self.batch, labelled, guess))
+            parts.append((estimate, spent))
+            # The samples are nested, so one group's fit is a close start for the next.
+            if self.batch.spec.line_search:
+                guess = np.where(np.isnan(estimate.coef[:, -1]), guess, estimate.coef[:, -1])
         return parts
 
     def _in_waves(self, method: Method, design: Design, budget: int) -> Outcome:
@@ -121,7 +121,8 @@ class _Replications:
             if wave:
                 design = method.design(self.batch.fresh(), labelled)
                 luck = draws.uniforms(None, self._keys, self.valid, wave=wave)
-            labelled, progress, count = draws.draw_more(self._arrays(design, luck), progress, size, total)
+            arrays = design.score, self.valid, luck, self.pools.y
+            (labelled, progress), count = draws.draw_more(arrays, progress, self._mix, size, total)
         labelled = labelled._replace(weight=labelled.weight[:, None])
         return method.estimate(self.batch, labelled, design.start), count[:, None]
 

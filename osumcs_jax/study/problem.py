@@ -63,7 +63,7 @@ class Problem:
         contrast = (contrast @ self.scaling.to_user)[None]
         # Only the direction matters, and float32 could not hold the squares of extreme units.
         contrast = (contrast / np.abs(contrast).max()).astype(self.dtype)
-        return Batch(spec, settings.options, self.pool, contrast, [seed], self.past)
+        return Batch(spec, settings.options, self.pool, contrast, [seed], self.past, census=True)
 
     def _surrogate_families(self, chosen: Any) -> tuple[Family, ...]:
         count = self.helpers.surrogates
