@@ -4,15 +4,12 @@ import time
 import warnings
 from collections.abc import Callable
 
-import glum
 import numpy as np
-import statsmodels.api as sm
 from scipy.special import expit
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 
-from osumcs_jax import Options
-from osumcs_jax.methods.trees import MAX_FEATURES, MIN_SAMPLES_LEAF
+from osumcs_jax.settings import MAX_FEATURES, MIN_SAMPLES_LEAF, Options
 
 Fitter = Callable[[str, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 MEAN = {"binomial": expit, "poisson": np.exp, "gaussian": lambda eta: eta}
@@ -21,12 +18,18 @@ _TOLERANCE = 1e-8
 
 
 def fit_statsmodels(family: str, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    import statsmodels.api as sm  # Here, so that a cold start pays only for the library that it uses.
+
     return sm.GLM(y, X, getattr(sm.families, family.title())(), var_weights=weights).fit().params
 
 
 def fit_glum(family: str, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    import glum
+
     name = "normal" if family == "gaussian" else family
-    model = glum.GeneralizedLinearRegressor(family=name, alpha=0, fit_intercept=False, gradient_tol=_TOLERANCE)
+    model = glum.GeneralizedLinearRegressor(
+        family=name, alpha=0, fit_intercept=False, gradient_tol=_TOLERANCE
+    )
     return model.fit(X, y, sample_weight=weights).coef_
 
 
@@ -106,7 +109,9 @@ def _probabilities(score: np.ndarray, size: int) -> np.ndarray:
     return probabilities
 
 
-def _influences(family: str, X: np.ndarray, y: np.ndarray, weights: np.ndarray, coef: np.ndarray) -> np.ndarray:
+def _influences(
+    family: str, X: np.ndarray, y: np.ndarray, weights: np.ndarray, coef: np.ndarray
+) -> np.ndarray:
     mean = MEAN[family](X @ coef)
     return X * (y - mean)[:, None] @ np.linalg.inv(X.T * (weights * VARIANCE[family](mean)) @ X)
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, partial, wraps
@@ -17,6 +18,7 @@ from osumcs_jax.core.blocks import BLOCK
 _ALIGNMENT = 64
 # Beyond this many, threads would wait for Python's lock. Use an executor's processes instead.
 _MAX_THREADS = 8
+_FIRST_USE = threading.Lock()
 
 
 def resolve_dtype(dtype: Any) -> np.dtype:
@@ -68,12 +70,8 @@ def _compiler_options(many_selects: bool) -> dict[str, Any]:
     return options
 
 
-def kernel(function: Callable[..., Any], *, many_selects: bool = False) -> Callable[..., Any]:
-    """Compile `function(static, *arrays, **shared)` for arrays with a leading axis of replications.
-
-    A study is a batch of one. That case skips `vmap`, so that its conditionals stay real branches.
-    """
-
+@cache
+def _compiled(function: Callable[..., Any], many_selects: bool) -> Any:
     @wraps(function)
     def batched(static: Any, *arrays: Any, **shared: Any) -> Any:
         one = partial(function, static, **shared)
@@ -81,13 +79,20 @@ def kernel(function: Callable[..., Any], *, many_selects: bool = False) -> Calla
             return jax.vmap(one)(*arrays)
         return jax.tree.map(lambda leaf: leaf[None], one(*jax.tree.map(lambda leaf: leaf[0], arrays)))
 
-    @cache
-    def compiled() -> Any:
-        return jax.jit(batched, static_argnums=0, compiler_options=_compiler_options(many_selects))
+    return jax.jit(batched, static_argnums=0, compiler_options=_compiler_options(many_selects))
+
+
+def kernel(function: Callable[..., Any], *, many_selects: bool = False) -> Callable[..., Any]:
+    """Compile `function(static, *arrays, **shared)` for arrays with a leading axis of replications.
+
+    A study is a batch of one. That case skips `vmap`, so that its conditionals stay real branches.
+    """
 
     @wraps(function)
     def call(*arguments: Any, **shared: Any) -> Any:
-        return compiled()(*arguments, **shared)
+        with _FIRST_USE:  # Two threads would otherwise each make a copy, and compile it.
+            compiled = _compiled(function, many_selects)
+        return compiled(*arguments, **shared)
 
     return call
 

@@ -11,6 +11,7 @@ CRITERIA = ("A", "standardized", "prediction")
 MOMENTS = ("squared", "absolute", "separate")
 # Trees are padded to full ones, so each level doubles the cost of evaluating them.
 MAX_DEPTH = 8
+MAX_FEATURES, MIN_SAMPLES_LEAF = 0.5, 5
 
 
 def check_choice(argument: str, value: Any, valid: Iterable[str]) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from osumcs_jax.cli import labelling, reporting
+from osumcs_jax.cli import demo, experiments, labelling, reporting
 from osumcs_jax.cli.cache import enable_compilation_cache
 from osumcs_jax.cli.output import tell
 
@@ -20,6 +20,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(demo.demo)
+app.command()(experiments.simulate)
+app.command()(experiments.reproduce)
 app.command()(labelling.init)
 app.command()(labelling.draw)
 app.command()(labelling.record)
@@ -51,7 +54,7 @@ def main() -> None:
             _fail(f"{os.fsdecode(error.filename)}: {error.strerror}." if error.filename else error)
         except (ValueError, ImportError) as error:
             _fail(error)
-        except MemoryError:
-            _fail("Out of memory. Use a smaller pool or fewer columns.")
+        except MemoryError as error:
+            _fail(str(error) or "Out of memory. Use a smaller pool or fewer columns.")
         except KeyboardInterrupt:
             _fail("Interrupted.", 130)

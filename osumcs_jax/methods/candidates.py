@@ -1,6 +1,7 @@
 """Cross-fitted parametric models of y given (s, x), and the convex weights that stack them."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +13,17 @@ from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import gram, matmul
 from osumcs_jax.core.newton import quick_fit
 from osumcs_jax.methods.batch import Spec, pool_moments
-from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS, RIDGE_ROWS, model_ridge, ridge_scales
+from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS, model_ridge, ridge_scales
 from osumcs_jax.methods.learners import FOLDS, fold_of
 
 _RAMPS = 5
 _KNOT_ROWS = 512
 _EXCLUDED = 1e12  # A penalty that removes a column, so that all candidates share one solver.
-_HEAVY_RIDGE_ROWS = 10.0
+# Each candidate's penalties on x, the helpers and the ramps, in rows of data. They run from a plain fit
+# to one that leans on the helpers alone, and the stack chooses among them.
+_LINEAR_RIDGES = ((0.05, 0.05, 2.0), (200.0, 2.0, 10.0))
+_GLM_RIDGES = ((0.05, 0.05, _EXCLUDED), (0.5, 0.5, 0.5), (20.0, 0.1, 0.5))
 _STACK_STEPS = 40
-import os, json
-
-TUNE = json.loads(os.environ.get("TUNE", "{}"))
 
 
 class Basis(NamedTuple):
@@ -108,43 +109,20 @@ def fit_candidates(
     ramp = index >= len(z) - _RAMPS * len(spec.smooth)
     exact = float(jnp.finfo(z.dtype).eps) ** 0.6 * used.sum().astype(z.dtype)
 
-    def ridge(plain: Array | float, ramps: float, intercept: float = 0.0) -> Array:
-        return jnp.where(index == 0, intercept, scales * jnp.where(ramp, ramps, plain))
+    def ridges(penalties: Sequence[tuple[Any, Any, Any]], intercept: float) -> Array:
+        kind = jnp.where(index <= len(sample.x), 0, jnp.where(ramp, 2, 1))
+        return (jnp.array(penalties, z.dtype)[:, kind] * scales).at[:, 0].set(intercept)
 
-    linear_ridges = jnp.stack(
-        [
-            ridge(exact, _EXCLUDED),
-            ridge(0.1 * RIDGE_ROWS, TUNE.get("lr", 2.0)),
-            ridge(_HEAVY_RIDGE_ROWS, _HEAVY_RIDGE_ROWS),
-        ]
-    )
-    glm_ridges = jnp.stack(
-        [
-            ridge(TUNE.get("g1", 0.05), _EXCLUDED, INTERCEPT_RIDGE_ROWS),
-            ridge(TUNE.get("g2", 0.5), TUNE.get("g3", 0.5), INTERCEPT_RIDGE_ROWS),
-        ]
-    )
-    glm = [jnp.pad(alone, ((0, 0), (1, len(z) - 1 - alone.shape[1])))[None]]
-    linear = []
+    linear_ridges = ridges([(exact, exact, _EXCLUDED), *_LINEAR_RIDGES], 0.0)
+    glm, linear = [jnp.pad(alone, ((0, 0), (1, len(z) - 1 - alone.shape[1])))[None]], []
     for weight in weights:
-        linear.append(
-            cross_fit(
-                GAUSSIAN, Rows(z, y, (weight != 0) * weight ** TUNE.get("lw", 0.5)), folds, linear_ridges
-            )
-        )
+        # The root is a compromise: full weights are noisy, and none would follow rows picked by outcome.
+        rows = Rows(z, y, jnp.sqrt(weight), sample.offset)
+        linear.append(cross_fit(GAUSSIAN, rows._replace(offset=None), folds, linear_ridges))
         if not family.quadratic:
-            glm.append(
-                cross_fit(
-                    family,
-                    Rows(z, y, (weight != 0) * weight ** TUNE.get("gw", 0.5), sample.offset),
-                    folds,
-                    glm_ridges,
-                )
-            )
-    error = (y - by_fold(linear[0][:1], z, folds)[0]) ** 2
-    lattice_variance = jnp.where(weights[0] != 0, weights[0] * error, 0.0).sum() / jnp.maximum(
-        weights[0].sum(), 1e-30
-    )
+            glm.append(cross_fit(family, rows, folds, ridges(_GLM_RIDGES, INTERCEPT_RIDGE_ROWS)))
+    error = jnp.where(weights[0] != 0, y - by_fold(linear[0][:1], z, folds)[0], 0.0)
+    lattice_variance = (weights[0] * error**2).sum() / jnp.maximum(weights[0].sum(), 1e-30)
     ceiling = 2 * jnp.where(used, y, 0.0).max() + 1
     return Candidates(basis, jnp.concatenate(glm), jnp.concatenate(linear), ceiling, lattice_variance)
 

@@ -9,9 +9,11 @@ from osumcs_jax.core.estimators import Estimate, imputed_estimate
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
+from osumcs_jax.core.newton import newton
+from osumcs_jax.core.status import Status
 from osumcs_jax.methods.batch import Batch, Design, Labelled, gather
 from osumcs_jax.methods.influence import fit_pilot, influence_matrix, leverage, pool_information, score_scale
-from osumcs_jax.methods.outcome import fit_outcome
+from osumcs_jax.methods.outcome import Outcome, fit_outcome
 from osumcs_jax.methods.spread import fit_spread
 from osumcs_jax.runtime import kernel
 
@@ -21,10 +23,24 @@ def efficient_design(batch: Batch, labelled: Labelled) -> Design:
     outcome = batch.once(fit_outcome, labelled)
     variance, _ = batch.once(fit_spread, labelled, outcome)
     static = batch.spec.family, batch.spec.criterion
-    score = _score(static, batch.pool, outcome.coef, variance, batch.contrast)
+    coef = batch.once(working_coefficients, outcome)
+    score = _score(static, batch.pool, coef, variance, batch.contrast)
     # These models are always penalised. The plain fit only tells whether the user should be warned.
     pilot = batch.once(fit_pilot, labelled)
     return Design(score, outcome.coef, jnp.zeros_like(pilot.status), pilot.safeguards)
+
+
+def working_coefficients(batch: Batch, outcome: Outcome) -> Array:
+    """The GLM fitted to the pool's predictions, which is far steadier than its fit to a pilot."""
+    if batch.spec.family.quadratic:  # Its information does not depend on them.
+        return outcome.coef
+    return _fit_predictions(batch.spec.family, batch.pool, outcome.predicted, outcome.coef)
+
+
+@kernel
+def _fit_predictions(family: Family, pool: Pool, predicted: Array, start: Array) -> Array:
+    fit = newton(family, [Rows(pool.x, predicted, pool.valid, pool.offset)], start, tolerance=1.0)
+    return jnp.where(fit.status == Status.CONVERGED.value, fit.coef, start)
 
 
 def imputed(batch: Batch, labelled: Labelled, start: Array) -> Estimate:

@@ -8,6 +8,7 @@ from osumcs_jax.core.estimators import sandwich
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.linalg import gram, invert, matmul
 from osumcs_jax.methods.batch import Batch, Labelled
+from osumcs_jax.methods.efficient import working_coefficients
 from osumcs_jax.methods.influence import pool_information, score_scale
 from osumcs_jax.methods.outcome import fit_outcome
 from osumcs_jax.methods.spread import fit_spread
@@ -19,7 +20,8 @@ def expected_squares(batch: Batch, labelled: Labelled, method: str) -> tuple[Arr
     outcome = batch.once(fit_outcome, labelled)
     variance, unit = batch.once(fit_spread, labelled, outcome)
     static = batch.spec.family, len(batch.spec.surrogate_families), method == "efficient"
-    return outcome.coef, *_squares(static, batch.pool, outcome.coef, outcome.predicted, variance, unit)
+    coef = batch.once(working_coefficients, outcome)
+    return coef, *_squares(static, batch.pool, coef, outcome.predicted, variance, unit)
 
 
 @kernel

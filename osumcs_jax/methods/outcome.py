@@ -13,7 +13,6 @@ from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import gram, matmul
 from osumcs_jax.methods.batch import Batch, Labelled, Past, Spec, gather
 from osumcs_jax.methods.candidates import (
-    TUNE,
     Basis,
     Candidates,
     fit_basis,
@@ -74,10 +73,9 @@ def fit_outcome(batch: Batch, labelled: Labelled) -> Outcome:
     learner = Learner(batch, model, training.table, target, _OUTCOME_PURPOSE, hold_out=True, wanted=wanted)
     change = learner.held_out * unit - (0.0 if model is None else held_out)
     agreement, size = (weight * change * residual).sum(1), (weight * change**2).sum(1)
-    share = np.clip(agreement / np.where(size > 0, size, 1.0), 0.0, TUNE.get("amax", 1.0))
-    share = np.where(share * (2 * agreement - share * size) > TUNE.get("gain", _MIN_GAIN) * loss, share, 0.0)[
-        :, None
-    ]
+    share = np.clip(agreement / np.where(size > 0, size, 1.0), 0.0, 1.0)
+    gain = share * (2 * agreement - share * size)
+    share = np.where(gain > _MIN_GAIN * loss, share, 0.0)[:, None]
     if share.any():
         held_out = np.clip(held_out + share * change, *SUPPORT_RANGES[spec.family.support]).astype(y.dtype)
         blend = np.hstack([np.ones_like(share) if model is None else 1 - share, share * unit]).astype(y.dtype)

@@ -10,16 +10,16 @@ from osumcs_jax.core.families import POISSON, SUPPORT_RANGES
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.methods.batch import Batch, Labelled, Spec
-from osumcs_jax.methods.candidates import TUNE, Basis, by_fold, column_scales, columns, cross_fit
+from osumcs_jax.methods.candidates import Basis, by_fold, column_scales, columns, cross_fit
 from osumcs_jax.methods.learners import Learner, fold_of
 from osumcs_jax.methods.outcome import Outcome, Training, block_positions, put_labelled
 from osumcs_jax.runtime import kernel
 
 _VARIANCE_PURPOSE = 3
-_TREND_RIDGE_ROWS = TUNE.get("tr", 20.0)
+_TREND_RIDGE_ROWS = 40.0
 _MIXTURE_STEPS = 30
 # The fitted mixture is averaged with equal shares, since a pilot holds few large residuals.
-_EQUAL_SHARE = TUNE.get("eq", 0.5)
+_EQUAL_SHARE = 0.5
 
 
 def fit_spread(batch: Batch, labelled: Labelled, outcome: Outcome) -> tuple[Array, Array]:
@@ -31,12 +31,10 @@ def fit_spread(batch: Batch, labelled: Labelled, outcome: Outcome) -> tuple[Arra
     squares = (squares / np.where(unit > 0, unit, 1.0)[:, None]).astype(y.dtype)
     model = batch.options.variance_model
     wanted = outcome.worth_learning | (model is not None)
-    pw = TUNE.get("pw", 1.0)
-    learner = Learner(
-        batch, model, training.table, squares ** (pw / 2), _VARIANCE_PURPOSE, hold_out=True, wanted=wanted
-    )
+    sizes = np.sqrt(squares)  # Less heavy-tailed than the squares, so the forest is steadier.
+    learner = Learner(batch, model, training.table, sizes, _VARIANCE_PURPOSE, hold_out=True, wanted=wanted)
     learned = (
-        learner.predict_pool(outcome.derived) if wanted.any() else jnp.zeros_like(outcome.derived[:, :, 0])
+        learner.predict_pool(outcome.derived) if wanted.any() else jnp.zeros_like(outcome.predicted, "f4")
     )
     spec = batch.spec._replace(surrogate_families=(), target="", criterion="")
     arrays = (outcome.basis, training, squares, learner.held_out.astype(y.dtype))
@@ -47,7 +45,7 @@ def _support_shapes(support: str, mean: Array) -> list[Array]:
     """The variances that the outcome's support suggests at a mean."""
     low, high = SUPPORT_RANGES[support]
     if high == 1:
-        return [mean * (1 - mean)] * TUNE.get("rep", 1)
+        return [mean * (1 - mean)]
     fraction = mean - jnp.floor(mean)
     # The last is the least variance that a count with this mean can have.
     return ([mean, mean**2] if low == 0 else []) + ([fraction * (1 - fraction)] if support == "count" else [])
@@ -56,11 +54,8 @@ def _support_shapes(support: str, mean: Array) -> list[Array]:
 def _mixture(shapes: Array, squares: Array, weight: Array) -> Array:
     """Non-negative multipliers that maximise the normal likelihood of the residuals, then shrunk."""
     sizes = matmul(shapes, weight)
-    equal = (
-        jnp.where(sizes > 1e-30, 1 / sizes, 0.0)
-        * (weight * squares).sum()
-        / (sizes > 1e-30).sum().astype(sizes.dtype)
-    )
+    present = sizes > 1e-30
+    equal = jnp.where(present, 1 / sizes, 0.0) * (weight * squares).sum() / present.astype(sizes.dtype).sum()
 
     def improve(_: Array, multipliers: Array) -> Array:
         fitted = matmul(multipliers, shapes) + 1e-6
@@ -90,13 +85,8 @@ def _mix_shapes(
 
     def shapes(rows: Pool, positions: Array, mean: Array, disagreement: Array, forest: Array) -> Array:
         log_size = by_fold(trend, columns(spec, basis, rows), fold_of(positions))[0]
-        general = [
-            jnp.ones_like(mean),
-            jnp.exp(2 * jnp.minimum(log_size, 2.0)),
-            jnp.maximum(forest, 0.0) ** (2 / TUNE.get("pw", 1.0)),
-        ]
-        general.append(disagreement.astype(mean.dtype) ** 2)
-        general = [g for i, g in enumerate(general) if i not in TUNE.get("drop", [])]
+        sizes = [jnp.ones_like(mean), jnp.exp(jnp.minimum(log_size, 2.0)), forest.clip(0), disagreement]
+        general = [size.astype(mean.dtype) ** 2 for size in sizes]
         return jnp.stack([*general, *_support_shapes(spec.family.support, mean)])
 
     table = training.table

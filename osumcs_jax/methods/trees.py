@@ -8,9 +8,7 @@ import sklearn
 from sklearn.tree import DecisionTreeRegressor
 
 from osumcs_jax.core.forest import Forest
-
-MAX_FEATURES = 0.5
-MIN_SAMPLES_LEAF = 5
+from osumcs_jax.settings import MAX_FEATURES, MIN_SAMPLES_LEAF
 
 
 def pack_trees(trees: Sequence[Any], depth: int) -> Forest:

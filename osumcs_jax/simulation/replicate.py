@@ -15,8 +15,8 @@ from osumcs_jax.settings import split_budget
 from osumcs_jax.simulation import draws
 from osumcs_jax.simulation.plan import Plan, Pools
 from osumcs_jax.simulation.random import Stream, generator, key_data
-from osumcs_jax.simulation.storage import Record, join_records
 from osumcs_jax.simulation.scenarios import Replay
+from osumcs_jax.simulation.storage import Record, join_records
 
 # Budgets are vmapped in groups of this size, so that one compiled shape serves any list of them.
 _BUDGET_GROUP = 4

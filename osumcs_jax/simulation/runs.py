@@ -74,19 +74,7 @@ class Runs:
         its Monte Carlo error, and `median_se` the median. `coverage` is averaged over coefficients.
         These four leave out the failed fits, which `failures` counts.
         """
-        return (
-            self.to_frame(level)
-            .groupby(_CELL, sort=False)
-            .agg(
-                labels=("labels", "mean"),
-                mse=("squared_error", "mean"),
-                mse_se=("squared_error", "sem"),
-                median_se=("squared_error", "median"),
-                coverage=("coverage", "mean"),
-                failures=("squared_error", lambda errors: int(errors.isna().sum())),
-            )
-            .reset_index()
-        )
+        return summarise(self.to_frame(level))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one versioned file, without pickle."""
@@ -107,6 +95,19 @@ class Runs:
         }
         index = pd.MultiIndex.from_product([*axes.values(), *more.values()], names=[*axes, *more])
         return pd.DataFrame({key: values.reshape(-1) for key, values in columns.items()}, index).reset_index()
+
+
+def summarise(frame: pd.DataFrame) -> pd.DataFrame:
+    """`Runs.summary` of a frame like that of `Runs.to_frame`."""
+    cells = frame.groupby(_CELL, sort=False).agg(
+        labels=("labels", "mean"),
+        mse=("squared_error", "mean"),
+        mse_se=("squared_error", "sem"),
+        median_se=("squared_error", "median"),
+        coverage=("coverage", "mean"),
+        failures=("squared_error", lambda errors: int(errors.isna().sum())),
+    )
+    return cells.reset_index()
 
 
 def _covered(record: Record, level: float) -> np.ndarray:

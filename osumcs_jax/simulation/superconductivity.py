@@ -11,11 +11,11 @@ from osumcs_jax.datasets import standardized_design
 from osumcs_jax.simulation.random import Stream, generator
 from osumcs_jax.simulation.scenarios import Scenario
 from osumcs_jax.simulation.storage import Record
-from osumcs_jax.study.validation import as_numbers, check_finite
+from osumcs_jax.study.validation import check_finite
 
 SOURCE = "train.csv of the UCI Superconductivty Data, https://doi.org/10.24432/C53P47"
 TRAINING_ROWS = 19_000
-_OUTCOME, _FEATURES = "critical_temp", 81
+OUTCOME, _FEATURES = "critical_temp", 81
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,15 @@ class Superconductivity:
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, source: str | PathLike[str]) -> "Superconductivity":
-        features = [name for name in table.columns if name != _OUTCOME]
-        if _OUTCOME not in table.columns or len(features) != _FEATURES or len(table) <= TRAINING_ROWS:
+        features = [name for name in table.columns if name != OUTCOME]
+        if OUTCOME not in table.columns or len(features) != _FEATURES or len(table) <= TRAINING_ROWS:
             raise ValueError(
                 f"{source} has {len(table):,} rows and {table.shape[1]} columns, but the study needs over "
-                f"{TRAINING_ROWS:,} rows of {_FEATURES} features and {_OUTCOME}. Use {SOURCE}."
+                f"{TRAINING_ROWS:,} rows of {_FEATURES} features and {OUTCOME}. Use {SOURCE}."
             )
-        check_finite(str(source), as_numbers(str(source), table), list(table.columns))
-        return cls(standardized_design(table, features).to_numpy(), table[_OUTCOME].to_numpy(float))
+        numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
+        check_finite(str(source), numbers.to_numpy(), list(table.columns))
+        return cls(standardized_design(numbers, features).to_numpy(), numbers[OUTCOME].to_numpy())
 
     def scenario(self, pool_size: int = TRAINING_ROWS) -> Scenario:
         return Scenario("superconductivity", self, "gaussian", pool_size=pool_size)

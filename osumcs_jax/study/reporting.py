@@ -1,10 +1,10 @@
 """From a kernel's estimate to a `Result`, with the warnings that it deserves."""
 
+import inspect
 import warnings
 from pathlib import Path
 from types import FrameType
 from typing import Any
-import inspect
 
 import jax
 import numpy as np

@@ -1,0 +1,46 @@
+"""Time and memory, each measured in a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def first_and_steady(work: Callable[[], Any], repeats: int) -> dict[str, Any]:
+    """The first call's time, which includes compilation, the median of the next ones, and the answer."""
+    start = time.perf_counter()
+    answer = work()
+    ready = time.time()
+    first = time.perf_counter() - start
+    steady = median(seconds(work) for _ in range(repeats))
+    return {"first": first, "steady": steady, "ready": ready, "answer": answer, "peak": peak_megabytes()}
+
+
+def in_new_process(module: str, function: str, *arguments: Any) -> Any:
+    """`function(*arguments)` from a benchmark's module, with no compilation cache."""
+    code = (
+        f"import json, os, sys; os.environ.pop('JAX_COMPILATION_CACHE_DIR', None); sys.path[0] = {sys.path[0]!r}; "
+        f"import {module}; print(json.dumps({module}.{function}(*{arguments!r}), default=lambda a: a.tolist()))"
+    )
+    started = time.time()
+    printed = subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+    result = json.loads(printed.splitlines()[-1])
+    if "ready" in result:
+        result["cold"] = result["ready"] - started
+    return result

@@ -1,0 +1,216 @@
+"""Our speed beside the peers', with a check that the answers agree. Run nothing beside it.
+
+python benchmarks/speed.py [sweep] [fits] [forest] [ppi] [profile]
+
+Each contender runs in a new process, and imports only what it needs.
+"""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from measure import first_and_steady, in_new_process, seconds
+from report import print_table
+
+SCENARIOS = {"logistic/mzNormal": "binomial", "linear/GA": "gaussian", "poisson/mzNormal": "poisson"}
+PAPER = ["uniform", "osumc", "osumcs"]
+BUDGETS, PILOT_SIZE, POOL_SIZE, REPLICATIONS = range(1000, 2001, 100), 500, 100_000, 50
+Row = dict[str, object]
+
+
+def our_sweep(name: str, methods: list[str], repeats: int) -> dict[str, Any]:
+    import osumcs_jax as ox
+
+    def work() -> np.ndarray:
+        record = ox.sweep(name, methods, BUDGETS, PILOT_SIZE, REPLICATIONS)[name]
+        return (record.se**2).sum(-1).mean((0, 2)), ((record.coef - record.truth[0]) ** 2).sum(-1).mean(2)
+
+    return first_and_steady(work, repeats)
+
+
+def peer_sweep(family: str, library: str) -> dict[str, Any]:
+    import peers
+
+    def work() -> np.ndarray:
+        fit = peers.LIBRARIES[library]
+        runs = [
+            peers.replicate(family, fit, BUDGETS, seed, POOL_SIZE, PILOT_SIZE) for seed in range(REPLICATIONS)
+        ]
+        errors, variances = (np.array(runs) ** 2).sum(-1).mean(-1).transpose(1, 0, 2)
+        return variances.mean(0), errors
+
+    return first_and_steady(work, 1)
+
+
+def compare(work: str, peer: str, ours: dict[str, Any], theirs: dict[str, Any], agreement: str) -> Row:
+    return {
+        "work": work,
+        "peer": peer,
+        "peer's time": f"{theirs['steady']:.3g} s",
+        "ours": f"{ours['steady']:.3g} s",
+        "speed-up": f"{theirs['steady'] / ours['steady']:.1f}×",
+        "compiling": f"{ours['first'] - ours['steady']:.1f} s",
+        "cold process: peer, ours": f"{theirs['cold']:.1f}, {ours['cold']:.1f} s",
+        "peak MiB: peer, ours": f"{theirs['peak']:.0f}, {ours['peak']:.0f}",
+        "answers differ by": agreement,
+    }
+
+
+def sweep() -> Iterator[Row]:
+    import peers
+
+    for name, family in SCENARIOS.items():
+        library = peers.fastest_library(family)
+        theirs = in_new_process("speed", "peer_sweep", family, library)
+        ours = in_new_process("speed", "our_sweep", name, PAPER, 3)
+        # The two draw different random numbers, so they can agree only to Monte Carlo error.
+        (our_variance, our_errors), (their_variance, their_errors) = (
+            map(np.array, each["answer"]) for each in (ours, theirs)
+        )
+        error = np.sqrt((our_errors.var(0) + their_errors.var(0)) / REPLICATIONS)
+        z = np.abs((our_errors.mean(0) - their_errors.mean(0)) / error).max()
+        gap = np.abs(our_variance / their_variance - 1).max()
+        assert z < 4 and gap < 0.1, (z, gap)
+        yield compare(
+            f"sweep, {name}", library, ours, theirs, f"{z:.1f} Monte Carlo errors; variances {gap:.1%}"
+        )
+        ours = in_new_process("speed", "our_sweep", name, [*PAPER, "efficient"], 1)
+        yield compare("the same, adding `efficient`", "as above", ours, theirs, "")
+
+
+def many_fits(contender: str) -> dict[str, Any]:
+    random = np.random.default_rng(0)
+    X, weights = random.normal(size=(1024, 1500, 10)), 1 / random.uniform(0.05, 1, (1024, 1500))
+    y = (random.logistic(size=(1024, 1500)) < X @ np.full(10, 0.5)).astype(float)
+    if contender == "ours":
+        import osumcs_jax as ox
+
+        return first_and_steady(lambda: ox.fit_glm_batch(X, y, "binomial", weights).coef, 5)
+    import peers
+
+    fit = peers.LIBRARIES.get(contender, peers.fit_numpy)
+    return first_and_steady(lambda: [fit("binomial", *each) for each in zip(X, y, weights, strict=True)], 1)
+
+
+def gap(ours: dict[str, Any], theirs: dict[str, Any], limit: float) -> str:
+    largest = np.abs(np.subtract(ours["answer"], theirs["answer"])).max()
+    assert largest < limit, largest
+    return f"{largest:.0e}"
+
+
+def fits() -> Iterator[Row]:
+    ours = in_new_process("speed", "many_fits", "ours")
+    for peer in ("scikit-learn", "glum", "statsmodels", "NumPy Newton"):
+        theirs = in_new_process("speed", "many_fits", peer)
+        yield compare("1,024 logistic fits", peer, ours, theirs, gap(ours, theirs, 1e-5))
+
+
+def forest_predictions(contender: str) -> dict[str, Any]:
+    import peers
+
+    X, y, s, coef = peers.generate("binomial", np.random.default_rng(0), POOL_SIZE)
+    features = np.column_stack([X, s, X @ coef]).astype(np.float32)
+    model = peers.forest().fit(
+        features[:PILOT_SIZE], (y - peers.MEAN["binomial"](X @ coef))[:PILOT_SIZE] ** 2
+    )
+    if contender != "ours":
+        return first_and_steady(lambda: model.predict(features), 15)
+    import jax
+
+    from osumcs_jax.core.blocks import Pool
+    from osumcs_jax.methods.learners import forest_on_pool
+    from osumcs_jax.methods.trees import pack_trees
+    from osumcs_jax.runtime import stack, to_blocks
+
+    # The kernel and layout that sweeps use, with the rows already on the device.
+    blocks = jax.device_put(to_blocks(features, np.float32))
+    pool, derived = Pool(blocks[:, :, :-2], blocks[:, :, -2:-1], None, None), blocks[:, :, -1:]
+    trees = stack([pack_trees(model.estimators_, model.max_depth)])
+    return first_and_steady(
+        lambda: np.asarray(forest_on_pool(None, trees, pool, derived)).ravel()[:POOL_SIZE], 51
+    )
+
+
+def forest() -> Iterator[Row]:
+    ours, theirs = (in_new_process("speed", "forest_predictions", each) for each in ("ours", "peer"))
+    yield compare("forest on 100,000 rows", "scikit-learn", ours, theirs, gap(ours, theirs, 1e-6))
+
+
+def intervals(contender: str) -> dict[str, Any]:
+    random = np.random.default_rng(0)
+    X = random.normal(size=(POOL_SIZE, 10))
+    y = (random.logistic(size=POOL_SIZE) < X @ np.full(10, 0.5)).astype(float)
+    s, labelled = np.where(random.random(POOL_SIZE) < 0.1, 1 - y, y), np.arange(POOL_SIZE) < 1500
+    if contender == "ours":
+        import osumcs_jax as ox
+
+        known = np.where(labelled, y, np.nan)
+        return first_and_steady(
+            lambda: ox.estimate_from_sample(X, known, s, labelled.mean()).conf_int().T, 15
+        )
+    from ppi_py import ppi_logistic_ci
+
+    parts = X[labelled], y[labelled], s[labelled], X[~labelled], s[~labelled]
+    return first_and_steady(lambda: ppi_logistic_ci(*parts, alpha=0.05), 5)
+
+
+def ppi() -> Iterator[Row]:
+    ours, theirs = (in_new_process("speed", "intervals", each) for each in ("ours", "peer"))
+    (low, high), middle = np.array(theirs["answer"]), np.mean(ours["answer"], axis=0)
+    distance = np.abs((middle - (low + high) / 2) / ((high - low) / 3.92)).max()
+    assert distance < 3, distance
+    yield compare("`efficient` intervals", "ppi_logistic_ci", ours, theirs, f"{distance:.1f} standard errors")
+
+
+_STEPS = {
+    "trees (floor)": ("grow_forest",),
+    "random data (floor)": ("_generate", "uniforms"),
+    "fits and sandwiches": ("_fit_pilot", "_take_rows", "_fit_weighted", "_augment"),
+    "forest on the pool": ("_training_table", "forest_on_pool"),
+    "other pool passes": ("_fit_surrogates", "_predictor_and_leverage", "_osumc_score", "_osumcs_score"),
+    "drawing rows": ("label_pilot", "_draw_largest", "thin"),
+}
+
+
+def profile() -> Iterator[Row]:
+    """Milliseconds for each replication, run one at a time and waiting for every kernel."""
+    import jax
+
+    import osumcs_jax as ox
+    from osumcs_jax import runtime
+    from osumcs_jax.methods import learners
+
+    spent: Counter[str] = Counter()
+
+    def timed(name: str, function: Any) -> Any:
+        def call(*arguments: Any, **more: Any) -> Any:
+            start = time.perf_counter()
+            result = jax.block_until_ready(function(*arguments, **more))
+            spent[name] += time.perf_counter() - start
+            return result
+
+        return call
+
+    compiled = runtime._compiled
+    runtime._compiled = lambda function, selects: timed(function.__name__, compiled(function, selects))
+    learners.grow_forest = timed("grow_forest", learners.grow_forest)
+    runtime._MAX_THREADS = 1
+    for name in SCENARIOS:
+        ox.sweep(name, PAPER, BUDGETS, replications=2)
+        spent.clear()
+        total = seconds(lambda name=name: ox.sweep(name, PAPER, BUDGETS, replications=REPLICATIONS))
+        steps = {step: sum(spent[kernel] for kernel in kernels) for step, kernels in _STEPS.items()}
+        steps |= {"Python": total - sum(steps.values()), "total": total}
+        yield {
+            "scenario": name,
+            **{step: f"{1000 * each / REPLICATIONS:.1f}" for step, each in steps.items()},
+        }
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (sweep, fits, forest, ppi, profile)}
+    for chosen in sys.argv[1:] or parts:
+        print_table(chosen, parts[chosen]())

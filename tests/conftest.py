@@ -1,0 +1,55 @@
+"""What all tests share. Compilation dominates their time, so they reuse a few shapes and one cache."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+
+def pytest_configure(config):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="osumcs-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("OSUMCS_DATA")
+    if not folder:
+        pytest.skip("Set OSUMCS_DATA to the folder of the data sets that are not bundled.")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def logistic_pool():
+    """X, y and a continuous surrogate for 4,000 rows."""
+    random = np.random.default_rng(0)
+    X = np.column_stack([np.ones(4000), random.normal(size=(4000, 3))])
+    y = (random.random(4000) < expit(X @ [-0.4, 0.8, -0.5, 0.2])).astype(float)
+    return X, y, y + 0.3 * X[:, 1] + random.normal(0, 0.4, 4000)
+
+
+@pytest.fixture(scope="session")
+def python():
+    """Run code in a new process with a time limit, and return what it printed."""
+
+    def run(code, timeout=240, **environment):
+        done = subprocess.run(
+            [sys.executable, "-c", code],
+            capture_output=True,
+            text=True,
+            timeout=timeout,
+            env={**os.environ, **environment},
+            check=False,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run

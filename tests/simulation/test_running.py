@@ -1,0 +1,182 @@
+"""Sweeps give the same results wherever they run, and however often they are stopped."""
+
+import json
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from jax import export
+
+import osumcs_jax as ox
+from osumcs_jax import runtime
+
+CALL = (
+    "ox.sweep(ox.scenario('logistic/mzNormal', 10_000), ['uniform', 'osumcs'], [1000], replications=%d, %s)"
+)
+
+
+def sweep(replications=120, **arguments):
+    scenario = ox.scenario("logistic/mzNormal", 10_000)
+    return ox.sweep(scenario, ["uniform", "osumcs"], [1000], replications=replications, **arguments)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return sweep()
+
+
+def assert_same(runs, expected):
+    np.testing.assert_equal(tuple(runs["logistic/mzNormal"]), tuple(expected["logistic/mzNormal"]))
+
+
+def wait_for_a_chunk(folder):
+    deadline = time.monotonic() + 180
+    while not any(folder.glob("chunk-*")) and time.monotonic() < deadline:
+        time.sleep(0.005)
+
+
+def kill_midway(folder, find_pid):
+    """A thread that kills a worker once the first chunk is saved, and notes how many there were."""
+    saved = []
+
+    def kill():
+        wait_for_a_chunk(folder)
+        os.kill(find_pid(), signal.SIGKILL)
+        saved.append(len(list(folder.glob("chunk-*"))))
+
+    threading.Thread(target=kill, daemon=True).start()
+    return saved
+
+
+def test_a_dask_cluster_survives_a_killed_worker(expected, tmp_path):
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client:
+        pid = next(iter(client.run(os.getpid).values()))
+        saved = kill_midway(tmp_path / "a", lambda: pid)
+        assert_same(sweep(executor=client, checkpoint=tmp_path / "a"), expected)
+        assert 0 < saved[0] < 30
+        options = "--methods uniform,osumcs --budgets 1000 --pool-size 10000 --replications 120"
+        command = [sys.executable, "-m", "osumcs_jax", "simulate", "logistic/mzNormal", *options.split()]
+        subprocess.run(
+            [*command, "--scheduler", cluster.scheduler_address], cwd=tmp_path, check=True, timeout=240
+        )
+    assert_same(ox.Runs.load(tmp_path / "logistic-mzNormal.npz"), expected)
+
+
+def test_a_broken_process_pool_loses_nothing(expected, tmp_path):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pid = pool.submit(os.getpid).result()
+        kill_midway(tmp_path, lambda: pid)
+        with pytest.warns(UserWarning, match="executor broke"):
+            assert_same(sweep(executor=pool, checkpoint=tmp_path), expected)
+
+
+def test_a_forking_pool_is_refused():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
+        pytest.raises(ValueError, match="spawn"),
+    ):
+        sweep(executor=pool)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_sweep_resumes(expected, tmp_path, stop):
+    code = "import signal, osumcs_jax as ox; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    with subprocess.Popen(
+        [sys.executable, "-c", code + CALL % (5000, f"checkpoint={str(tmp_path)!r}")]
+    ) as process:
+        wait_for_a_chunk(tmp_path)
+        process.send_signal(stop)
+    assert process.returncode != 0 and 0 < len(ox.Runs.load(tmp_path).to_frame()) < 2 * 120
+    assert_same(sweep(checkpoint=tmp_path), expected)
+
+
+def test_a_checkpoint_grows_heals_and_refuses_other_settings(expected, tmp_path):
+    sweep(10, checkpoint=tmp_path)
+    kept, damaged = sorted(tmp_path.glob("chunk-*"))[:2]
+    written = kept.stat().st_mtime_ns
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    with pytest.warns(UserWarning, match="damaged"):
+        assert_same(sweep(checkpoint=tmp_path), expected)
+    assert kept.stat().st_mtime_ns == written
+    for change, message in (
+        ({"seed": 1}, "seed was 0, now 1"),
+        ({"options": ox.Options(mix=0.2)}, "options"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            sweep(checkpoint=tmp_path, **change)
+
+
+def test_a_checkpoint_notices_other_data(logistic_pool, tmp_path):
+    X, y, s = logistic_pool
+    ox.sweep(ox.Scenario.from_data(X, y, s), ["uniform"], [400], replications=1, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="other settings"):
+        ox.sweep(ox.Scenario.from_data(X, 1 - y, s), ["uniform"], [400], replications=1, checkpoint=tmp_path)
+
+
+def test_results_save_and_load(expected, tmp_path):
+    expected.save(tmp_path / "runs")
+    assert_same(ox.Runs.load(tmp_path / "runs"), expected)
+    (tmp_path / "other").write_text("scenario,mse")
+    with pytest.raises(ValueError, match=r"not a file that Runs\.save wrote"):
+        ox.Runs.load(tmp_path / "other")
+    header = json.dumps({"format": "osumcs-sweep", "version": 99}).encode()
+    np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
+    with pytest.raises(ValueError, match="Upgrade"):
+        ox.Runs.load(tmp_path / "newer.npz")
+
+
+def test_a_version_1_file_opens_whole():
+    path = Path(__file__).with_name("sweep-version1.npz")
+    runs = ox.Runs.load(path)
+    assert (runs.methods, runs.budgets) == (["uniform", "osumcs"], [15, 300])
+    with np.load(path) as stored:
+        for field in ("replication", "truth", "coef", "se", "status", "safeguards", "labels"):
+            np.testing.assert_array_equal(getattr(runs["logistic/Exp"], field), stored[f"0/{field}"])
+    assert list(runs.summary()["failures"] > 0) == [True, False, True, False]
+
+
+def test_several_devices_share_the_replications(expected, python, tmp_path):
+    code = f"""
+import osumcs_jax as ox
+from osumcs_jax.simulation import draws
+used, label_pilot = set(), draws.label_pilot
+draws.label_pilot = lambda _, y, *rest, **more: used.update(y.devices()) or label_pilot(_, y, *rest, **more)
+{CALL % (4, "device='cpu:2'")}
+print(*(device.id for device in used))
+{CALL % (120, "")}.save({str(tmp_path / "runs")!r})
+print(len(used))
+"""
+    assert python(code, XLA_FLAGS="--xla_force_host_platform_device_count=3").split() == ["2", "3"]
+    assert_same(ox.Runs.load(tmp_path / "runs"), expected)
+
+
+def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):
+    lowered = {}
+
+    def lower_instead(function, many_selects):
+        def call(static, *arrays, **shared):
+            jitted = jax.jit(lambda arrays, shared: function(static, *arrays, **shared))
+            if function.__name__ not in lowered:
+                lowered[function.__name__] = export.export(jitted, platforms=["cuda"])(arrays, shared)
+            return compiled(function, many_selects)(static, *arrays, **shared)
+
+        return call
+
+    compiled = runtime._compiled
+    monkeypatch.setattr(runtime, "_compiled", lower_instead)
+    scenario = ox.scenario("poisson/T3", 10_000)
+    ox.sweep(scenario, ["osumc", "osumcs", "efficient", "all_labels"], replications=2, chunk_size=2)
+    assert {"_generate", "forest_on_pool", "_augment", "_fit_stack", "_estimate"} <= set(lowered)
+    for name, kernel in lowered.items():
+        assert kernel.platforms == ("cuda",) and "callback" not in kernel.mlir_module(), name

@@ -1,0 +1,77 @@
+"""`demo`, `simulate` and `reproduce`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import osumcs_jax as ox
+from osumcs_jax.cli import main
+from osumcs_jax.simulation.random import Stream, generator
+from osumcs_jax.simulation.superconductivity import TRAINING_ROWS, Superconductivity
+
+
+@pytest.fixture
+def osumcs(monkeypatch, capsys, tmp_path):
+    def run(command):
+        monkeypatch.setattr("sys.argv", ["osumcs", *command.split()])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        printed = capsys.readouterr()
+        return stopped.value.code, printed.out + printed.err
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_demo(osumcs):
+    code, printed = osumcs("demo --replications 3")
+    assert code == 0
+    assert all(word in printed for word in ("600 labels", "all 4,946 labels", "female", "osumcs", "coverage"))
+
+
+def test_simulate_keeps_earlier_results(osumcs, tmp_path):
+    command = "simulate logistic/mzNormal --methods uniform --budgets 1000:1200:100 --pool-size 10000 --replications 3"
+    assert osumcs(command)[0] == osumcs(f"{command} --seed 1")[0] == 0
+    first, second = (pd.read_csv(f"logistic-mzNormal{ending}.csv") for ending in ("", "-2"))
+    assert list(first["budget"]) == [1000, 1100, 1200] and (first["mse"] != second["mse"]).all()
+    np.testing.assert_allclose(first["mse"], ox.Runs.load("logistic-mzNormal.npz").summary()["mse"])
+    assert (tmp_path / "logistic-mzNormal.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_reproduce_resumes_and_says_where_the_missing_data_is(osumcs, tmp_path):
+    code, printed = osumcs("reproduce --out out --quick --figures 1,4")
+    assert code == 0 and "doi.org" in printed
+    table = pd.read_csv("out/figure1-quick.csv")
+    assert table.groupby(["scenario", "method", "budget"]).ngroups == len(table) == 6 * 6 * 2
+    chunks = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/checkpoints/*/*")}
+    assert osumcs("reproduce --out out --quick --figures 1")[0] == 0
+    assert len(chunks) == 7 and chunks == {path: path.stat().st_mtime_ns for path in chunks}
+
+
+def test_figure_4_scores_each_replication_on_its_own_held_out_rows():
+    random = np.random.default_rng(0)
+    X = np.column_stack([np.ones(19_500), random.normal(size=(19_500, 3))])
+    y = X @ [1, 2, 3, 4] + random.normal(size=19_500)
+    data = Superconductivity(X, y)
+    record = ox.sweep(data.scenario(), ["uniform"], [100], replications=2, seed=7)["superconductivity"]
+    training = data(generator(7, 1, Stream.DATA), TRAINING_ROWS)
+    np.testing.assert_allclose(record.truth[1], np.linalg.lstsq(training["X"], training["y"])[0])
+    held_out, best = ~np.isin(y, training["y"]), np.linalg.lstsq(X, y)[0]
+    ours, theirs = (((X @ coef - y)[held_out] ** 2).sum() for coef in (record.coef[1, 0, 0], best))
+    assert data.relative_errors(record, 7)["prediction"][1, 0, 0] == pytest.approx(ours / theirs)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("simulate logistic", "Choose one of: logistic/mzNormal"),
+        ("simulate linear/GA --budgets lots", "Cannot read --budgets"),
+        ("simulate linear/GA --pool-size 100000000000", "needs about"),
+        ("reproduce --out out --figures 5", "Unknown figure"),
+        ("reproduce --out out --figures 4", "needs --superconductivity"),
+        ("reproduce --out out --superconductivity absent.csv", "absent.csv"),
+    ],
+)
+def test_mistakes_get_a_short_message(osumcs, command, message):
+    code, printed = osumcs(command)
+    assert code == 1 and message in printed and len(printed.splitlines()) == 1
