@@ -7,14 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from osumcs_jax.labelling.messages import printable
+from osumcs_jax.plots.style import label, plain_log_ticks, tidy
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-
     from osumcs_jax.labelling.contents import Contents
     from osumcs_jax.labelling.plan import Plan
     from osumcs_jax.labelling.study import Study
@@ -25,23 +21,6 @@ __all__ = ["plot_budget", "plot_coefficients", "plot_design"]
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#8C8C8C"
 _MOST_PANELS = 12
 _MOST_BACKGROUND_POINTS = 5000
-
-
-def _label(name: object) -> str:
-    """A user's name, which matplotlib must not read as mathematics."""
-    return printable(name).replace("$", r"\$")
-
-
-def _tidy(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-
-
-def _plain_log_ticks(axis: Axis) -> None:
-    low, high = axis.get_view_interval()
-    subs = (1,) if high / low > 300 else (1, 2, 5) if high / low > 5 else tuple(range(1, 10))
-    axis.set_major_locator(LogLocator(subs=subs))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
 
 
 def plot_coefficients(result: Result, *, level: float = 0.95, ratios: bool = False) -> Figure:
@@ -60,14 +39,14 @@ def plot_coefficients(result: Result, *, level: float = 0.95, ratios: bool = Fal
     axes.axvline(1 if ratios else 0, color=_GREY, linewidth=1)
     axes.hlines(positions, low, high, color=_BLUE, linewidth=2)
     axes.plot(estimate, positions, "o", color=_BLUE)
-    axes.set_yticks(positions, [_label(result.names[i]) for i in terms])
+    axes.set_yticks(positions, [label(result.names[i]) for i in terms])
     axes.set(
         ylim=(len(terms) - 0.5, -0.5), xlabel=f"{title.capitalize()}, with its {100 * level:g}% interval"
     )
     if ratios:
         axes.set_xscale("log")
-        _plain_log_ticks(axes.xaxis)
-    _tidy(axes)
+        plain_log_ticks(axes.xaxis)
+    tidy(axes)
     return figure
 
 
@@ -92,10 +71,10 @@ def design_figure(contents: Contents) -> Figure:
     random = np.random.default_rng(0)
     if "surrogate" in pool.tables:
         column = pool.tables["surrogate"].iloc[:, 0]
-        scattered.set_xlabel(_label(column.name))
+        scattered.set_xlabel(label(column.name))
         if column.dtype == "category" or column.nunique() <= 10:
             levels = column.astype("category").cat
-            names = [f"{name:g}" if isinstance(name, float) else _label(name) for name in levels.categories]
+            names = [f"{name:g}" if isinstance(name, float) else label(name) for name in levels.categories]
             x = levels.codes.to_numpy() + random.uniform(-0.3, 0.3, len(column))
             first = -1 if column.isna().any() else 0
             scattered.set_xticks(range(first, len(names)), ["missing", *names][first + 1 :])
@@ -109,9 +88,9 @@ def design_figure(contents: Contents) -> Figure:
     scattered.plot(x[rest], probabilities[rest], ".", color="#CCCCCC", markersize=3, label="not drawn")
     scattered.plot(x[drawn], probabilities[drawn], ".", color="black", markersize=3, label="drawn")
     scattered.legend(frameon=False, markerscale=3, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    _plain_log_ticks(ranked.yaxis)
-    _tidy(ranked)
-    _tidy(scattered)
+    plain_log_ticks(ranked.yaxis)
+    tidy(ranked)
+    tidy(scattered)
     return figure
 
 
@@ -129,8 +108,8 @@ def plot_budget(plan: Plan) -> Figure:
         if plan.width is not None:
             axes.axhline(plan.width, color=_ORANGE, linewidth=1, label="wanted width")
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-        axes.set_title(_label(term), fontsize=10)
-        _tidy(axes)
+        axes.set_title(label(term), fontsize=10)
+        tidy(axes)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
