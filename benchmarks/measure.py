@@ -32,10 +32,13 @@ def first_and_steady(work: Callable[[], Any], repeats: int) -> dict[str, Any]:
 
 def in_new_process(module: str, function: str, *arguments: Any) -> Any:
     """`function(*arguments)` from a benchmark's module, with no compilation cache."""
-    code = (
-        f"import json, os, sys; os.environ.pop('JAX_COMPILATION_CACHE_DIR', None); sys.path[0] = {sys.path[0]!r}; "
-        f"import {module}; print(json.dumps({module}.{function}(*{arguments!r}), default=lambda a: a.tolist()))"
-    )
+    code = f"""
+import json, os, sys
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+sys.path[0] = {sys.path[0]!r}
+import {module}
+print(json.dumps({module}.{function}(*{arguments!r}), default=lambda array: array.tolist()))
+"""
     started = time.time()
     printed = subprocess.run(
         [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True

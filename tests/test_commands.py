@@ -30,7 +30,8 @@ def test_demo(osumcs):
 
 
 def test_simulate_keeps_earlier_results(osumcs, tmp_path):
-    command = "simulate logistic/mzNormal --methods uniform --budgets 1000:1200:100 --pool-size 10000 --replications 3"
+    command = "simulate logistic/mzNormal --methods uniform --budgets 1000:1200:100"
+    command += " --pool-size 10000 --replications 3"
     assert osumcs(command)[0] == osumcs(f"{command} --seed 1")[0] == 0
     first, second = (pd.read_csv(f"logistic-mzNormal{ending}.csv") for ending in ("", "-2"))
     assert list(first["budget"]) == [1000, 1100, 1200] and (first["mse"] != second["mse"]).all()

@@ -38,13 +38,13 @@ def _block(trees: Any, index: Array | int) -> Any:
 
 def map_blocks(function: Callable[..., Any], *trees: Any, together: int = 1) -> Any:
     """Stack `function` of each block. Up to `together` blocks share a step, for work of many small steps."""
-    together = max(size for size in range(1, together + 1) if len(_indices(trees)) % size == 0)
+    blocks = len(_indices(trees))
+    together = max(size for size in range(1, together + 1) if blocks % size == 0)
     if together == 1:
         return lax.map(lambda index: function(*_block(trees, index)), _indices(trees))
-    groups = jax.tree.map(lambda leaf: leaf.reshape(-1, together, *leaf.shape[1:]), trees)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), map_blocks(jax.vmap(function), *groups)
-    )
+    groups = jax.tree.map(lambda leaf: leaf.reshape(blocks // together, together, *leaf.shape[1:]), trees)
+    mapped = map_blocks(jax.vmap(function), *groups)
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks, *leaf.shape[2:]), mapped)
 
 
 def sum_blocks(function: Callable[..., Any], *trees: Any) -> Any:

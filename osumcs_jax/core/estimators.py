@@ -110,8 +110,9 @@ def augmented_estimate(
 ) -> Estimate:
     """β̂_A = β̂_n − Σ12 Σ22⁻¹ (γ̂_n − γ̂_N), with covariance Σ11 − Σ12 Σ22⁻¹ Σ21 (Shen & Ning, Algorithm 1).
 
-    `weighted` is β̂_n with Σ11, and `bread` its inverse Hessian. The surrogates' inverse Hessians cancel, so the blocks are formed from scores, where they are better
-    conditioned. With `guard`, a gap too large for Σ22 leaves β̂_n uncorrected.
+    `weighted` is β̂_n with Σ11, and `bread` its inverse Hessian. The surrogates' inverse Hessians cancel,
+    so the blocks are formed from scores, where they are better conditioned. With `guard`, a gap too large
+    for Σ22 leaves β̂_n uncorrected.
     """
     slopes, gaps, fitted = zip(
         *(_surrogate_gap(working, rows, surrogate, line_search)

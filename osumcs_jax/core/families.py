@@ -153,7 +153,9 @@ def get_family(family: str | Family, argument: str = "family") -> Family:
     """The family of that name, such as "binomial" or "negative_binomial(2)". A `Family` passes through."""
     if isinstance(family, Family):
         return family
-    if isinstance(family, str) and (match := re.fullmatch(r"negative_binomial\(([\d.e+-]+)\)", family)):
+    if isinstance(family, str) and (
+        match := re.fullmatch(r"negative_binomial\((\d*\.?\d+(?:e[+-]?\d+)?)\)", family)
+    ):
         return negative_binomial(float(match[1]))
     if not isinstance(family, str) or family not in _FAMILIES:
         raise ValueError(

@@ -153,17 +153,20 @@ def predict_candidates(spec: Spec, model: Candidates, rows: Pool, positions: Arr
 def stack_weights(residuals: Array, weight: Array) -> Array:
     """The non-negative weights, summing to one, with the least weighted squared residual.
 
-    Each step moves weight from the worst candidate in use to the best, by an exact line search.
+    Each step moves weight between the two candidates where that gains most. The steepest pair would not
+    do: a step leaves two slopes tied, and then rounding would steer the next.
     """
     loss = gram(jnp.where(weight != 0, residuals, 0.0), weight)
+    own = jnp.diagonal(loss)
+    distance = own[:, None] + own - 2 * loss
+    distinct = distance > jnp.finfo(loss.dtype).eps ** 0.6 * (own[:, None] + own)
 
     def transfer(_: Array, shares: Array) -> Array:
         slope = matmul(loss, shares)
-        move = jax.nn.one_hot(jnp.argmin(slope), len(shares), dtype=shares.dtype)
-        worst = jnp.argmax(jnp.where(shares > 0, slope, -jnp.inf))
-        move = move.at[worst].add(-1.0)
-        amount = -(slope * move).sum() / (move * matmul(loss, move)).sum()
-        return shares + jnp.where(amount > 0, jnp.minimum(amount, shares[worst]), 0.0) * move
+        drop = slope[:, None] - slope
+        amount = jnp.where(distinct, jnp.clip(drop / distance, 0.0, shares[:, None]), 0.0)
+        source, sink = jnp.divmod(jnp.argmax(amount * (2 * drop - amount * distance)), len(shares))
+        return shares.at[source].add(-amount[source, sink]).at[sink].add(amount[source, sink])
 
-    best = jax.nn.one_hot(jnp.argmin(jnp.diagonal(loss)), len(loss), dtype=loss.dtype)
+    best = jax.nn.one_hot(jnp.argmin(own), len(loss), dtype=loss.dtype)
     return lax.fori_loop(0, _STACK_STEPS, transfer, best)

@@ -104,6 +104,8 @@ _fit_basis = kernel(fit_basis)
 def _summarise(predictions: Array, shares: Array) -> tuple[Array, Array]:
     predicted = matmul(shares, predictions)
     disagreement = jnp.sqrt(matmul(shares, (predictions - predicted) ** 2))
+    # A tree would split on rounding noise as gladly as on anything else.
+    disagreement *= disagreement > 64 * jnp.finfo(predicted.dtype).eps * jnp.abs(predicted)
     return predicted, jnp.stack([predicted, disagreement]).astype(jnp.float32)
 
 

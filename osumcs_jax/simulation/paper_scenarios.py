@@ -67,7 +67,7 @@ class PaperGenerator:
             return (2 * base - 1) * np.where(index < len(base) / 2, 1.0, 0.5)[:, None]
         distance = np.abs(index - index[:, None])
         cov = 2 * 0.5**distance if self.model == "linear" else 0.5 ** (distance > 0)
-        x = matmul(jnp.asarray(np.linalg.cholesky(cov), jnp.float32), base).astype(float)
+        x = matmul(jnp.asarray(np.linalg.cholesky(cov)), base.astype(float))
         if self.covariates in ("T1", "T3"):
             chi_square = sum(row * row for row in shaping) / len(shaping)
             return x * (lax.rsqrt(chi_square) / (1 if self.model == "linear" else 10))

@@ -1,4 +1,4 @@
-"""Sweep results on disk: NumPy arrays and a JSON header in one zip file, and folders of those as checkpoints."""
+"""Sweep results on disk: NumPy arrays and a JSON header in a zip file. A checkpoint is a folder of those."""
 
 import json
 import os

@@ -118,12 +118,10 @@ def estimate(
     sizes = [pilot_size] * (pilot_size > 0) + split_budget(budget, waves)
     problem.batch(settings, (seed,))  # Refuses unsuitable settings before any label is paid for.
 
-    returned = None
+    returned, starts_uniform = None, pilot_size > 0 or not needs_pilot
     try:
         for size in sizes:
-            sampling = next_wave(
-                problem, settings, sampling, y, size, seed, pilot=pilot_size > 0 or not needs_pilot
-            )
+            sampling = next_wave(problem, settings, sampling, y, size, seed, pilot=starts_uniform)
             rows = np.flatnonzero(sampling.wave == sampling.wave.max())
             returned = label(rows.copy())
             _store(y, rows, returned, problem.family)
@@ -136,7 +134,7 @@ def estimate(
     except Exception as error:
         raise LabelError(
             f"The study stopped on {type(error).__name__}: {error}\nThe {np.count_nonzero(~np.isnan(y)):,} "
-            "labels obtained so far are in this error's `rows` and `labels`; pass known=error.known to go on.",
+            "labels so far are in this error's `rows` and `labels`; pass known=error.known to go on.",
             y,
             returned,
         ) from error

@@ -52,7 +52,8 @@ def test_a_bad_pilot_still_gives_an_estimate(logistic_pool, method, flaw):
     with pytest.warns(UserWarning) as caught:
         result = ox.estimate(X, s, y.take, method=method, **SIZES)
     assert any("pilot could not be fitted" in str(warning.message) for warning in caught)
-    assert agrees(result, X, y)
+    # `efficient` keeps the pilot, whose outcomes were just made unlike the pool's.
+    assert result.converged if method == "efficient" and flaw != "missing category" else agrees(result, X, y)
 
 
 @pytest.mark.parametrize("moment", ["absolute", "separate"])

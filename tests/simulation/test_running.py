@@ -166,10 +166,11 @@ def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):
 
     def lower_instead(function, many_selects):
         def call(static, *arrays, **shared):
-            jitted = jax.jit(lambda arrays, shared: function(static, *arrays, **shared))
+            batched = compiled(function, many_selects)
+            jitted = jax.jit(lambda arrays, shared: batched.__wrapped__(static, *arrays, **shared))
             if function.__name__ not in lowered:
                 lowered[function.__name__] = export.export(jitted, platforms=["cuda"])(arrays, shared)
-            return compiled(function, many_selects)(static, *arrays, **shared)
+            return batched(static, *arrays, **shared)
 
         return call
 

@@ -59,7 +59,7 @@ def test_a_useless_surrogate_does_no_harm():
 
 def test_a_replication_depends_on_the_seed_and_its_index_alone(runs):
     other = ox.sweep(OWN, ["efficient", "osumcs"], [250, 400], 200, replications=5, chunk_size=3)
-    np.testing.assert_allclose(other["own"].coef[:, :, 1], runs["own"].coef[:5, [3, 2], 0], rtol=1e-6)
+    np.testing.assert_allclose(other["own"].coef[:, :, 1], runs["own"].coef[:5, [3, 2], 0], atol=1e-8, rtol=0)
     assert not np.allclose(
         ox.sweep(OWN, PAPER, replications=1, seed=1, **SMALL)["own"].coef, runs["own"].coef[:1, :3]
     )
