@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 
 from osumcs_jax.core.blocks import BLOCK
+from osumcs_jax.core.borrowed import Borrowed
 
 _ALIGNMENT = 64
 # Beyond this many, threads would wait for Python's lock. Use an executor's processes instead.
@@ -134,6 +135,26 @@ def to_blocks(
         slab = values[start : start + BLOCK].T
         blocks[0, index, :, : slab.shape[1]] = slab if transform is None else transform(slab)
     return blocks
+
+
+def borrow(matrix: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> Borrowed:
+    """A contiguous float64 matrix as a batch of one pool, in memory that JAX can share on CPU."""
+    flat, margin = matrix.ravel("K"), _ALIGNMENT // matrix.itemsize
+    skip = -flat.ctypes.data % _ALIGNMENT // matrix.itemsize
+    parts = flat[skip : skip - margin], np.array(skip), np.r_[flat[:margin], flat[-margin:]], centre, scale
+    middle, skips, edges, centre, scale = (part[None] for part in parts)
+    row_stride, column_stride = (stride // matrix.itemsize for stride in matrix.strides)
+    return Borrowed(
+        middle,
+        skips,
+        edges,
+        centre,
+        scale,
+        len(matrix),
+        pool_blocks(len(matrix)),
+        BLOCK,
+        (row_stride, column_stride),
+    )
 
 
 def available_memory() -> int:

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osumcs_jax.core.borrowed import Borrowed
+
 BLOCK = 1024
 
 
@@ -23,24 +25,33 @@ class Pool(NamedTuple):
     valid: Any  # False on the padding.
 
 
+def _is_borrowed(node: Any) -> bool:
+    return isinstance(node, Borrowed)
+
+
 def shift(eta: Array, offset: Array | None) -> Array:
     return eta if offset is None else eta + offset
 
 
 def _indices(trees: Any) -> Array:
-    return jnp.arange(len(jax.tree.leaves(trees)[0]))
+    return jnp.arange(jax.tree.leaves(trees, _is_borrowed)[0].shape[0])
 
 
 def _block(trees: Any, index: Array | int) -> Any:
     # Indexing, rather than scanning the arrays, spares `vmap` a transposed copy of the pool.
-    return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), trees)
+    def take(leaf: Any) -> Array:
+        if _is_borrowed(leaf):
+            return leaf.block(index)
+        return lax.dynamic_index_in_dim(leaf, index, keepdims=False)
+
+    return jax.tree.map(take, trees, is_leaf=_is_borrowed)
 
 
 def map_blocks(function: Callable[..., Any], *trees: Any, together: int = 1) -> Any:
     """Stack `function` of each block. Up to `together` blocks share a step, for work of many small steps."""
     blocks = len(_indices(trees))
     together = max(size for size in range(1, together + 1) if blocks % size == 0)
-    if together == 1:
+    if together == 1 or any(map(_is_borrowed, jax.tree.leaves(trees, _is_borrowed))):
         return lax.map(lambda index: function(*_block(trees, index)), _indices(trees))
     groups = jax.tree.map(lambda leaf: leaf.reshape(blocks // together, together, *leaf.shape[1:]), trees)
     mapped = map_blocks(jax.vmap(function), *groups)
@@ -60,7 +71,13 @@ def sum_blocks(function: Callable[..., Any], *trees: Any) -> Any:
 def take_rows(trees: Any, rows: Array) -> Any:
     """Gather rows by position into one unblocked sample."""
     block, place = rows // BLOCK, rows % BLOCK
-    return jax.tree.map(lambda leaf: leaf[block, place] if leaf.ndim == 2 else leaf[block, :, place].T, trees)
+
+    def take(leaf: Any) -> Array:
+        if _is_borrowed(leaf):
+            return leaf.take(rows)
+        return leaf[block, place] if leaf.ndim == 2 else leaf[block, :, place].T
+
+    return jax.tree.map(take, trees, is_leaf=_is_borrowed)
 
 
 def positions(mask: Array, capacity: int) -> tuple[Array, Array]:

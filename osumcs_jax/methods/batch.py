@@ -88,7 +88,7 @@ class Batch:
 
 def pool_moments(pool: Pool) -> Moments:
     # Measured from the first row, a constant column has a variance of exactly zero.
-    origin = jnp.concatenate([pool.x[0, :, 0], pool.helpers[0, :, 0]])
+    origin = jnp.concatenate(take_rows((pool.x, pool.helpers), jnp.zeros(1, int)))[:, 0]
 
     def sums(block: Pool) -> tuple[Array, Array]:
         centred = jnp.concatenate([block.x, block.helpers]) - origin[:, None]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from sklearn.base import clone, is_classifier
 
-from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks
+from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks, take_rows
 from osumcs_jax.core.forest import Forest, predict_forest
 from osumcs_jax.methods.batch import Batch
 from osumcs_jax.methods.trees import empty_forest, grow_forest
@@ -129,22 +129,18 @@ class Learner:
         if self._model is None:
             return forest_on_pool(None, stack(self._fitted), self._pool, derived)
         predicted = np.zeros(self._pool.valid.shape, self._pool.x.dtype)
-        for start in range(0, predicted.shape[1], _SLAB_BLOCKS):
-            window = slice(start, start + _SLAB_BLOCKS)
-            slabs = _pool_features(
-                None, *jax.tree.map(lambda leaf, at=window: leaf[:, at], (self._pool, derived))
-            )
-            for index, (predictors, slab) in enumerate(zip(self._fitted, np.asarray(slabs), strict=True)):
+        for blocks in np.array_split(np.arange(predicted.shape[1]), -(-predicted.shape[1] // _SLAB_BLOCKS)):
+            rows = blocks[0] * BLOCK + np.arange(len(blocks) * BLOCK)
+            slabs = np.asarray(_row_features(None, self._pool, derived, rows=rows))
+            for index, (predictors, slab) in enumerate(zip(self._fitted, slabs, strict=True)):
                 if predictors:
-                    x = slab.transpose(0, 2, 1).reshape(-1, slab.shape[1])
-                    rows = start * BLOCK + np.arange(len(x))
-                    predicted[index, window] = _predict_by_fold(predictors, x, rows).reshape(-1, BLOCK)
+                    predicted[index, blocks] = _predict_by_fold(predictors, slab.T, rows).reshape(-1, BLOCK)
         return predicted
 
 
 @kernel
-def _pool_features(_: None, pool: Pool, derived: Array) -> Array:
-    return map_blocks(features, pool, derived)
+def _row_features(_: None, pool: Pool, derived: Array, rows: Array) -> Array:
+    return features(*take_rows((pool, derived), rows))
 
 
 @partial(kernel, many_selects=True)

@@ -65,7 +65,8 @@ def grow_forest(
     scale = np.exp2(-np.frexp(np.ptp(features, axis=0))[1].clip(-100, 100)).astype(np.float32)
     scaled = np.asfortranarray(features * scale, np.float32)
     # Rounding hides the last bits, which vary with batching and would break ties between splits.
-    target = target.astype(np.float32).astype(np.float64)
+    unit = np.exp2(np.frexp(np.abs(target).max())[1] - 24.0)
+    target = np.round(target / unit) * unit
     grown, held_out, absences = [], np.zeros(size), np.zeros(size)
     with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
         for index in range(trees):

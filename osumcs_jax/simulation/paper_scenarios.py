@@ -2,7 +2,7 @@
 
 There is no intercept. In the surrogate, η is one vector for each data set and ζ one number for each row.
 The second argument of N(·, ·) is a variance, and t is multivariate, with one chi-square for each row.
-Normal draws are made in float32, so both precisions see the same data.
+Both precisions see the same data, rounded at the end.
 """
 
 from dataclasses import dataclass
@@ -56,7 +56,9 @@ class PaperGenerator:
 
     def on_device(self, keys: np.ndarray, size: int) -> tuple[Pool, Array]:
         """A batch of pools and their outcomes."""
-        return _generate((self, pool_blocks(size)), keys, size=size)
+        dtype = jnp.result_type(float)
+        with jax.enable_x64(True):
+            return _generate((self, pool_blocks(size), dtype), keys, size=size)
 
     def shape_covariates(self, base: Array, shaping: Array) -> Array:
         """x from independent draws of shape (p, rows): uniforms for Exp and Uniform, else normals."""
@@ -92,8 +94,8 @@ class PaperGenerator:
 
 
 @kernel
-def _generate(static: tuple[PaperGenerator, int], key: Any, size: Array) -> tuple[Pool, Array]:
-    source, blocks = static
+def _generate(static: tuple[PaperGenerator, int, Any], key: Any, size: Array) -> tuple[Pool, Array]:
+    source, blocks, dtype = static
     columns = len(source.coef)
     base_key, noise_key, direction_key = jax.random.split(as_key(key), 3)
     direction = jax.random.normal(direction_key, (columns,), jnp.float32).astype(float)
@@ -106,7 +108,7 @@ def _generate(static: tuple[PaperGenerator, int], key: Any, size: Array) -> tupl
         noise = normal_pairs(words).reshape(-1, BLOCK)[:noises].astype(float)
         block_base = block_base if flat else normal_pairs(block_base).reshape(shape[1:])
         x = source.shape_covariates(block_base, noise[_NOISE:])
-        return x, *source.outcomes(x, noise[:_NOISE], direction)
+        return tuple(part.astype(dtype) for part in (x, *source.outcomes(x, noise[:_NOISE], direction)))
 
     x, y, s = map_blocks(of_block, base, long_words(noise_key, (blocks, -(-noises // 2), BLOCK)))
     return Pool(x, s[:, None], None, jnp.arange(blocks * BLOCK).reshape(blocks, BLOCK) < size), y

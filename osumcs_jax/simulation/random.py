@@ -44,9 +44,8 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def long_words(key: Array, shape: tuple[int, ...]) -> Array:
-    """64 random bits in either precision. They cost no more than 32."""
-    with jax.enable_x64(True):
-        return jax.random.bits(key, shape, jnp.uint64)
+    """64 random bits cost no more than 32. They need 64-bit types to be enabled."""
+    return jax.random.bits(key, shape, jnp.uint64)
 
 
 def normal_pairs(words: Array) -> Array:
@@ -55,10 +54,7 @@ def normal_pairs(words: Array) -> Array:
     On CPU, XLA vectorises neither the sine nor the inverse error function behind `jax.random.normal`, so
     the sine and cosine of half the angle come from their series.
     """
-    with jax.enable_x64(True):
-        low, high = (
-            _fraction(half.astype(jnp.uint32), jnp.float32) for half in (words, words >> np.uint64(32))
-        )
+    low, high = (_fraction(half.astype(jnp.uint32), jnp.float32) for half in (words, words >> 32))
     half = (high - 0.5) * math.pi
     sine = cosine = jnp.ones_like(half)
     for power in range(12, 0, -2):
@@ -80,8 +76,8 @@ def poisson_quantile(normal: Array, rate: Array) -> Array:
     function; large ones use the Cornish-Fisher expansion of its inverse.
     """
     small = jnp.where(rate < _EXPANSION_RATE, rate, 0.0)
-    # In float32 the sum can stop just short of one, so the largest quantiles are held below it.
-    quantile = jnp.minimum(normal_cdf(normal).astype(rate.dtype), 1 - 16 * jnp.finfo(rate.dtype).eps)
+    # The sum never reaches one, to which float32 rounds the largest quantiles.
+    quantile = jnp.minimum(normal_cdf(normal).astype(rate.dtype), 1 - 2.0**-25)
 
     def add_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
         index, left, term, count = state

@@ -98,7 +98,9 @@ def generate_problem(
             f"generate must return (X, y, s), or a dict with X, y and any of {', '.join(_KEYS[2:])}."
         )
     optional = {key: data.get(key) for key in ("offset", "extra", "history", "names")}
-    problem = build_problem(data["X"], data.get("s"), scenario.family, **optional, dtype=dtype, device=device)
+    problem = build_problem(
+        data["X"], data.get("s"), scenario.family, **optional, dtype=dtype, device=device, may_share=False
+    )
     if problem.size != scenario.pool_size:
         raise ValueError(f"generate returned {problem.size:,} rows, but pool_size is {scenario.pool_size:,}.")
     if scenario.coef is not None and len(scenario.coef) != len(problem.names):

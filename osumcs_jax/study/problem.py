@@ -13,6 +13,7 @@ from osumcs_jax.core.families import BINOMIAL, GAUSSIAN, POISSON, SUPPORT_RANGES
 from osumcs_jax.methods.batch import Batch, Past, Spec
 from osumcs_jax.runtime import (
     aligned_zeros,
+    borrow,
     computing,
     pool_blocks,
     require_memory,
@@ -34,7 +35,9 @@ from osumcs_jax.study.validation import (
 )
 
 # A study holds about this many numbers for each row beside its copy of the columns.
-_WORKING_COLUMNS = 8
+_WORKING_COLUMNS = 16
+# Passes over a copy in blocks are faster, so only a larger X than this many bytes is read in place.
+_LARGEST_COPY = 2**28
 
 
 @dataclass(frozen=True)
@@ -132,12 +135,17 @@ def build_problem(
     history: History | None = None,
     dtype: Any = np.float64,
     device: Any = None,
+    may_share: bool = True,
 ) -> Problem:
+    """With `may_share`, a large X is read in place, and must not change while the problem is in use."""
     family, dtype, matrix = get_family(family), resolve_dtype(dtype), as_matrix("X", X)
     size, columns = matrix.shape
     device = None if device is None else resolve_devices(device)[0]
+    on_cpu = (device or jax.local_devices()[0]).platform == "cpu"
+    shareable = on_cpu and matrix.flags.forc and matrix.dtype == dtype == np.float64
+    shared = may_share and shareable and matrix.nbytes > _LARGEST_COPY and size > 2 * BLOCK
     require_memory(
-        (size * (columns + _WORKING_COLUMNS) + 12 * columns**2) * dtype.itemsize,
+        (size * (columns * (not shared) + _WORKING_COLUMNS) + 12 * columns**2) * dtype.itemsize,
         f"A pool of {size:,} rows by {columns:,} columns",
         "Use fewer rows or columns, or dtype='float32'.",
         device,
@@ -151,7 +159,7 @@ def build_problem(
     for index, column in enumerate(helpers.columns):
         blocked[:, :, index] = to_blocks(column, dtype)
     pool = Pool(
-        to_blocks(matrix, dtype, scaling.apply),
+        borrow(matrix, scaling.centre, scaling.scale) if shared else to_blocks(matrix, dtype, scaling.apply),
         blocked,
         None if offset is None else to_blocks(offset, dtype),
         to_blocks(np.ones(size, bool), bool),

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -74,19 +75,20 @@ def raise_probabilities(
 
 def _designed_probabilities(
     problem: Problem, settings: Settings, batch: Batch, sampling: Sampling, labelled: Labelled, size: int
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cumulative probabilities after the wave, and each row's chance in it."""
     design = BY_NAME[settings.method].design(batch.fresh(), labelled)
     if (status := Status(int(design.status[0]))) != Status.CONVERGED:
         raise ValueError(f"The pilot's fit failed, and safeguards are off. {status.message}")
     warn(safeguard_notes(int(design.safeguards[0])))
-    floor, available = (
-        to_blocks(sampling.probabilities, problem.dtype),
-        to_blocks(sampling.wave == UNDRAWN, bool),
+    design.score.block_until_ready()  # The models' working memory is free before more is taken.
+    floor = jax.device_put(to_blocks(sampling.probabilities, problem.dtype), may_alias=True)
+    available, mix = to_blocks(sampling.wave == UNDRAWN, bool), float(settings.options.mix)
+    raised = raise_probabilities(None, design.score, batch.pool.valid, floor, available, mix=mix, size=size)
+    raised, chances = (
+        np.asarray(part).reshape(-1)[: problem.size] for part in (raised, _chances(None, raised, floor))
     )
-    raised = raise_probabilities(
-        None, design.score, batch.pool.valid, floor, available, mix=float(settings.options.mix), size=size
-    )
-    return np.maximum(np.asarray(raised).reshape(-1)[: problem.size], sampling.probabilities)
+    return np.maximum(raised, sampling.probabilities), chances
 
 
 def next_wave(
@@ -108,14 +110,11 @@ def next_wave(
     with problem.computing():
         batch = problem.batch(settings, (seed, wave))
         if wave == PILOT:
-            base, raised = sampling, np.where(available, size / available.sum(), 1.0)
+            raised = chances = np.where(available, size / available.sum(), 1.0)
+            base = sampling
         else:
             base, labelled = next_floor(settings, sampling), training_rows(problem, settings, sampling, y)
-            raised = _designed_probabilities(problem, settings, batch, base, labelled, size)
-        chances = np.asarray(
-            _chances(None, *(to_blocks(part, problem.dtype) for part in (raised, base.probabilities)))
-        )
-    chances = chances.reshape(-1)[: problem.size]
+            raised, chances = _designed_probabilities(problem, settings, batch, base, labelled, size)
     included, waves = base.included.copy(), sampling.wave.copy()
     # A pilot row that the paper's methods draw again costs nothing, so it is outside the count.
     free = np.flatnonzero(~available & ~included)

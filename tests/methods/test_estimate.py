@@ -8,6 +8,8 @@ from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.linear_model import Ridge
 
 import osumcs_jax as ox
+from osumcs_jax.runtime import aligned_zeros
+from osumcs_jax.study import problem
 
 METHODS = ["uniform", "osumc", "osumcs", "efficient"]
 SIZES = {"pilot_size": 200, "budget": 400}
@@ -158,4 +160,18 @@ def test_labels_survive_a_failing_label_function(logistic_pool, failure):
     np.testing.assert_array_equal(error.labels, y[error.rows])
     assert (
         ox.estimate(X, s, y.take, pilot_size=0, budget=100, known=error.known).labels == len(error.rows) + 100
+    )
+
+
+@pytest.mark.parametrize(("order", "misalignment"), [("C", 0), ("C", 3), ("F", 5)])
+def test_a_pool_read_in_place_gives_the_same_study(logistic_pool, monkeypatch, order, misalignment):
+    X, y, s = logistic_pool
+    expected = ox.estimate(X, s, y.take, method="osumcs", **SIZES)
+    shifted = aligned_zeros((X.size + misalignment,), float)[misalignment:].reshape(X.shape, order=order)
+    shifted[:] = X
+    monkeypatch.setattr(problem, "_LARGEST_COPY", 0)
+    borrowed = problem.build_problem(shifted, s, "binomial").pool.x
+    assert np.shares_memory(np.asarray(borrowed.middle), shifted)
+    np.testing.assert_allclose(
+        ox.estimate(shifted, s, y.take, method="osumcs", **SIZES).coef, expected.coef, 1e-10
     )

@@ -45,7 +45,9 @@ def test_covariates_outcome_and_surrogate(name):
 
 
 def test_normal_pairs_are_independent_normals():
-    first, second = np.asarray(normal_pairs(long_words(as_key(np.arange(4, dtype=np.uint32)), (400_000,))))
+    with jax.enable_x64(True):
+        words = long_words(as_key(np.arange(4, dtype=np.uint32)), (400_000,))
+        first, second = np.asarray(normal_pairs(words))
     for values, law in ((first, stats.norm), (second, stats.norm), ((first + second) / 2**0.5, stats.norm)):
         assert stats.kstest(values, law.cdf).pvalue > LEVEL
     assert stats.kstest(first**2 + second**2, stats.chi2(2).cdf).pvalue > LEVEL
