@@ -1,6 +1,7 @@
 """The `efficient` method: the augmented inverse-probability estimator and the design that suits it."""
 
 import jax
+import numpy as np
 from jax import Array
 from jax import numpy as jnp
 
@@ -27,7 +28,7 @@ def efficient_design(batch: Batch, labelled: Labelled) -> Design:
     score = _score(static, batch.pool, coef, variance, batch.contrast)
     # These models are always penalised. The plain fit only tells whether the user should be warned.
     pilot = batch.once(fit_pilot, labelled)
-    return Design(score, outcome.coef, jnp.zeros_like(pilot.status), pilot.safeguards)
+    return Design(score, coef, jnp.zeros_like(pilot.status), pilot.safeguards)
 
 
 def working_coefficients(batch: Batch, outcome: Outcome) -> Array:
@@ -46,13 +47,12 @@ def _fit_predictions(family: Family, pool: Pool, predicted: Array, start: Array)
 def imputed(batch: Batch, labelled: Labelled, start: Array) -> Estimate:
     """Refit the outcome model on every label, and solve the score equation over the pool.
 
-    The weights hold one budget. The outcome model brings a closer start than the design's.
+    The weights hold one budget. Without a start from the design, the outcome model brings one.
     """
     labelled = labelled._replace(weight=labelled.weight[:, 0])
     outcome = fit_outcome(batch, labelled)
-    return _estimate(
-        (batch.spec.family, batch.spec.target), batch.pool, labelled, outcome.predicted, outcome.coef
-    )
+    start = start if np.any(start) else outcome.coef
+    return _estimate((batch.spec.family, batch.spec.target), batch.pool, labelled, outcome.predicted, start)
 
 
 @kernel

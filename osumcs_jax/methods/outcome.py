@@ -25,8 +25,8 @@ from osumcs_jax.methods.influence import expected_curvature, influence_matrix, l
 from osumcs_jax.methods.learners import Learner, Table, features, fold_of
 from osumcs_jax.runtime import kernel
 
-# When sampling is a smaller share of the variance than this, no forest could repay its time.
-_NEGLIGIBLE_SHARE = 0.02
+# No forest is grown once sampling adds less than this share to the variance of labelling every row.
+_NEGLIGIBLE_SHARE = 0.1
 # A learner must cut the held-out loss by this share to be used; smaller gains are mostly noise.
 _MIN_GAIN = 0.01
 _OUTCOME_PURPOSE = 2
