@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from osumcs_jax.core.families import Family as Family
     from osumcs_jax.core.families import negative_binomial as negative_binomial
     from osumcs_jax.datasets import load_nhanes as load_nhanes
+    from osumcs_jax.labelling.study import Study as Study
     from osumcs_jax.results import Result as Result
     from osumcs_jax.settings import History as History
     from osumcs_jax.settings import Options as Options
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from osumcs_jax.study.estimation import estimate_from_sample as estimate_from_sample
     from osumcs_jax.study.glm import fit_glm as fit_glm
     from osumcs_jax.study.glm import fit_glm_batch as fit_glm_batch
-    from osumcs_jax.labelling.study import Study as Study
 
 # Names load on first use, so that commands with nothing to compute never wait for JAX.
 _MODULES = {

@@ -11,6 +11,7 @@ def contrast_matrix(argument: str, contrast: Any, names: Sequence[str]) -> np.nd
 
     A flat list of numbers is one contrast with a multiplier for every coefficient.
     """
+    matrix: np.ndarray
     items = [contrast] if isinstance(contrast, str | Mapping) else contrast
     if isinstance(items, list | tuple) and all(isinstance(item, str | Mapping) for item in items):
         matrix = np.zeros((len(items), len(names)))

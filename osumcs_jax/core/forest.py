@@ -1,6 +1,6 @@
 """Evaluation of shallow regression trees as nested selects, with no gathers and no branches."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,9 +12,9 @@ class Forest(NamedTuple):
     `feature` and `threshold` are (trees, 2^depth − 1), and `value` is (trees, 2^depth).
     """
 
-    feature: Array
-    threshold: Array
-    value: Array
+    feature: Any
+    threshold: Any
+    value: Any
 
 
 def predict_tree(tree: Forest, features: Array) -> Array:

@@ -1,5 +1,7 @@
 """Inclusion probabilities: proportional to a score, capped at one, and spending the whole budget."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,7 +48,7 @@ def solve_scale(
 
     fixed = lax.stop_gradient(score)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         scale, low, high, _, steps = state
         shortfall, slope = shortfall_and_slope(scale, fixed)
         done = jnp.abs(shortfall) <= tolerance

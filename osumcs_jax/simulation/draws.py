@@ -67,9 +67,8 @@ def _draw_largest(
     drawn = valid & (luck <= raise_to(score, 0.0, solve_scale(score, 0.0, valid, size)))
     rows, count = positions(drawn, capacity)
     others = jnp.where(drawn, 0.0, score).sum()
-    return Largest(
-        rows, *take_rows((y, score, luck, paid), rows), jnp.arange(capacity) < count, others
-    ), count
+    row_y, row_score, row_luck, row_paid = take_rows((y, score, luck, paid), rows)
+    return Largest(rows, row_y, row_score, row_luck, row_paid, jnp.arange(capacity) < count, others), count
 
 
 @kernel

@@ -79,7 +79,7 @@ def poisson_quantile(normal: Array, rate: Array) -> Array:
     # The sum never reaches one, to which float32 rounds the largest quantiles.
     quantile = jnp.minimum(normal_cdf(normal).astype(rate.dtype), 1 - 2.0**-25)
 
-    def add_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_terms(state: Any) -> Any:
         index, left, term, count = state
         for step in range(_TERMS_AT_ONCE):
             left -= term

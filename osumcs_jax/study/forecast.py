@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from osumcs_jax.methods import BY_NAME
 from osumcs_jax.methods.forecast import expected_covariance, expected_squares
@@ -28,7 +29,7 @@ def forecast(
         score, valid = BY_NAME[settings.method].design(batch, labelled).score, batch.pool.valid
         coef, ours, plain = expected_squares(batch, labelled, settings.method)
 
-        def covariance(squares: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        def covariance(squares: ArrayLike, factor: ArrayLike) -> np.ndarray:
             return np.asarray(
                 expected_covariance(problem.family, batch.pool, coef, squares, factor)[0], float
             )

@@ -47,7 +47,7 @@ def as_numbers(argument: str, values: Any) -> np.ndarray:
         raise ValueError(f"{argument} is a sparse matrix. Pass {argument}.toarray().")
     try:
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype == object and hasattr(values, "fillna"):
             array = np.where(values.isna(), np.nan, array)
