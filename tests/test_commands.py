@@ -1,5 +1,8 @@
 """`demo`, `simulate` and `reproduce`."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,11 +33,11 @@ def test_demo(osumcs):
 
 
 def test_simulate_keeps_earlier_results(osumcs, tmp_path):
-    command = "simulate logistic/mzNormal --methods uniform --budgets 1000:1200:100"
-    command += " --pool-size 10000 --replications 3"
+    manual = (Path(__file__).parents[1] / "docs" / "sweeps.md").read_text(encoding="utf-8")
+    command = re.search(r"^osumcs (simulate .*)", manual, re.MULTILINE)[1]
     assert osumcs(command)[0] == osumcs(f"{command} --seed 1")[0] == 0
     first, second = (pd.read_csv(f"logistic-mzNormal{ending}.csv") for ending in ("", "-2"))
-    assert list(first["budget"]) == [1000, 1100, 1200] and (first["mse"] != second["mse"]).all()
+    assert list(first["budget"]) == [1000, 1500] * 3 and (first["mse"] != second["mse"]).all()
     np.testing.assert_allclose(first["mse"], ox.Runs.load("logistic-mzNormal.npz").summary()["mse"])
     assert (tmp_path / "logistic-mzNormal.png").read_bytes().startswith(b"\x89PNG")
 
@@ -67,6 +70,7 @@ def test_figure_4_scores_each_replication_on_its_own_held_out_rows():
     [
         ("simulate logistic", "Choose one of: logistic/mzNormal"),
         ("simulate linear/GA --budgets lots", "Cannot read --budgets"),
+        ("simulate linear/GA --budgets 1000:3000:1000 --pool-size 3000", "budget of 3,000"),
         ("simulate linear/GA --pool-size 100000000000", "needs about"),
         ("reproduce --out out --figures 5", "Unknown figure"),
         ("reproduce --out out --figures 4", "needs --superconductivity"),

@@ -110,6 +110,7 @@ def simulate(
             device=device,
             executor=executor,
             checkpoint=checkpoint,
+            progress=True,
         )
     summary = runs.summary()
     say(summary.round({"labels": 0}).to_string(index=False, float_format="{:.6g}".format))
@@ -163,6 +164,6 @@ def reproduce(
         for number in numbers:
             name = f"figure{number}{'-literal' * literal}{'-quick' * quick}"
             tell(f"Figure {number}: {FIGURES[number][0]}")
-            running = {"executor": executor, "checkpoint": out / "checkpoints" / name}
+            running = {"executor": executor, "checkpoint": out / "checkpoints" / name, "progress": True}
             summary = run_figure(number, data, quick=quick, literal=literal, seed=seed, **running)
             _write(summary, out / name, "relative squared error" if number == 4 else "mean squared error")

@@ -16,7 +16,7 @@ from osumcs_jax.core.blocks import sum_blocks
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows, information, row_derivatives
 from osumcs_jax.core.linalg import Inverse, gram, invert, matmul
-from osumcs_jax.core.newton import Solution, newton, quick_fit
+from osumcs_jax.core.newton import Solution, newton_from_guess, quick_fit
 from osumcs_jax.core.status import Safeguard, Status
 
 _GUARD_LEVEL = 1e-6
@@ -161,7 +161,7 @@ def imputed_estimate(
     """
     imputed = labelled._replace(y=predicted, weight=-labelled.weight)
     parts = [pool, labelled, imputed]
-    fit = newton(family, parts, start)
+    fit = newton_from_guess(family, parts, start)
     bread = invert(information(family, parts, fit.coef))
     slope, imputed_slope = (row_derivatives(family, rows, fit.coef)[1] for rows in (labelled, imputed))
     weight, surprise = labelled.weight, slope - imputed_slope

@@ -11,7 +11,7 @@ from osumcs_jax.core.blocks import shift
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows, total
 from osumcs_jax.core.linalg import matmul
-from osumcs_jax.core.newton import Solution, newton, with_fallback
+from osumcs_jax.core.newton import Solution, newton_from_guess
 
 _MAX_STEPS = 500
 
@@ -50,5 +50,4 @@ def lbfgs(family: Family, parts: Sequence[Rows], start: Array) -> Solution:
         step,
         (start / scale, optimiser.init(start), jnp.bool_(True)),
     )
-    # From a point far out along a ray of separation, Newton could only say "singular".
-    return with_fallback(lambda anew: newton(family, parts, jnp.where(anew, start, scaled * scale)), start)[0]
+    return newton_from_guess(family, parts, scaled * scale)

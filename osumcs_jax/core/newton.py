@@ -145,3 +145,12 @@ def with_fallback(solve: Callable[[Array], Solution], like: Array) -> tuple[Solu
         (jnp.int32(0), Solution(jnp.zeros_like(like), jnp.int32(_RUNNING))),
     )
     return solution, attempts > 1
+
+
+def newton_from_guess(family: Family, parts: Sequence[Rows], guess: Array) -> Solution:
+    """Start from a guess and, if that fails, from zero.
+
+    At a guess, one extreme row can swamp the information, and far along a ray of separation Newton can
+    only say "singular".
+    """
+    return with_fallback(lambda anew: newton(family, parts, jnp.where(anew, 0.0, guess)), guess)[0]

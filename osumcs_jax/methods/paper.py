@@ -1,5 +1,7 @@
 """The paper's three methods: `uniform`, `osumc` and `osumcs`, each as a design and an estimator."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from osumcs_jax.core.estimators import Estimate, Surrogate, augmented_estimate, 
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import Inverse, matmul
-from osumcs_jax.core.newton import Solution, newton, quick_fit
+from osumcs_jax.core.newton import Solution, newton, newton_from_guess, quick_fit
 from osumcs_jax.core.status import Status
 from osumcs_jax.methods.batch import Batch, Design, Labelled, Spec
 from osumcs_jax.methods.influence import Pilot, expected_curvature, fit_pilot, leverage, score_scale
@@ -171,7 +173,9 @@ def _fit_weighted(
 
     def for_budget(weight: Array) -> tuple[Estimate, Inverse]:
         rows = Rows(sample.x, labelled.y, weight, sample.offset)
-        fit = newton(family, [rows], start, line_search=line_search)
+        fit = (newton_from_guess if line_search else partial(newton, line_search=False))(
+            family, [rows], start
+        )
         estimate, bread = weighted_estimate(family, rows, fit, target)
         return estimate if census else estimate._replace(census_cov=None), bread
 

@@ -10,6 +10,9 @@ from scipy.special import expit, ndtr
 
 import osumcs_jax as ox
 from osumcs_jax import core
+from osumcs_jax.core.families import BINOMIAL, POISSON
+from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.core.newton import newton, newton_from_guess
 
 LINKS = sm.families.links
 CLOGLOG = ox.Family(
@@ -70,6 +73,18 @@ def test_huge_counts_need_the_line_search():
     np.testing.assert_allclose(ox.fit_glm(X, y, "poisson", weights, offset).coef, [18, 1, 0.5, 0], atol=1e-4)
 
 
+def test_a_guess_that_swamps_the_information_is_abandoned():
+    X, y, weights, _ = sample("poisson")
+    X[0, 1:], y[0] = [30, 30, 0], 20
+    with jax.enable_x64(True):
+        parts, guess = [Rows(*map(jnp.asarray, (X.T, y, weights)))], jnp.array([0.0, 1, 1, 0])
+        assert newton(POISSON, parts, guess).status == core.Status.SINGULAR
+        coef = newton_from_guess(POISSON, parts, guess).coef
+    np.testing.assert_allclose(
+        coef, sm.GLM(y, X, sm.families.Poisson(), var_weights=weights).fit().params, 1e-6
+    )
+
+
 def test_cauchy_covariates():
     X, y, _ = ox.scenario("linear/T1").generate(np.random.default_rng(0), 5000)
     np.testing.assert_allclose(ox.fit_glm(X, y, "linear").coef, np.linalg.lstsq(X, y)[0], rtol=1e-7)
@@ -126,7 +141,7 @@ def test_kernels_follow_the_callers_dtype_under_jit_vmap_and_grad():
 def test_the_logistic_log_likelihood_is_exact_in_both_tails():
     eta = np.linspace(-60, 60, 4001)
     with jax.enable_x64(True):
-        value = core.families.BINOMIAL.log_likelihood(jnp.asarray(eta), jnp.zeros(len(eta)))
+        value = BINOMIAL.log_likelihood(jnp.asarray(eta), jnp.zeros(len(eta)))
     np.testing.assert_allclose(value, -np.logaddexp(0, eta), rtol=2e-15)
 
 
@@ -134,6 +149,9 @@ def test_large_batches_of_wide_fits_do_not_deadlock(python):
     code = """
 import jax, numpy as np
 from osumcs_jax import core
+from osumcs_jax.core.families import BINOMIAL, POISSON
+from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.core.newton import newton, newton_from_guess
 X = np.random.default_rng(0).normal(size=(3, 512, 90, 30))
 fit = jax.vmap(lambda x: core.fit("gaussian", x, x[:, 0] ** 2).status)
 print(sum(int((status == 0).sum()) for status in jax.jit(lambda X: [fit(x) for x in X])(X)))
