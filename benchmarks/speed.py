@@ -121,9 +121,9 @@ def forest_predictions(contender: str) -> dict[str, Any]:
     import jax
 
     from osumcs_jax.core.blocks import Pool
+    from osumcs_jax.layout import stack, to_blocks
     from osumcs_jax.methods.learners import forest_on_pool
     from osumcs_jax.methods.trees import pack_trees
-    from osumcs_jax.runtime import stack, to_blocks
 
     # The kernel and layout that sweeps use, with the rows already on the device.
     blocks = jax.device_put(to_blocks(features, np.float32))

@@ -1,7 +1,7 @@
 """What a fit or a study returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 from osumcs_jax.contrasts import contrast_matrix
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.status import Status
+from osumcs_jax.messages import printable
 from osumcs_jax.runtime import computing
 from osumcs_jax.study.validation import as_matrix, as_numbers, as_vector, check_finite
 
@@ -30,10 +31,6 @@ def normal_quantile(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     return float(ndtri((1 + level) / 2))
-
-
-def _printable(text: str) -> str:
-    return text if text.isprintable() else repr(text)[1:-1]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -63,8 +60,8 @@ class Result:
     probabilities: np.ndarray
     outcomes: np.ndarray
     uniform_equivalent: float = np.nan
-    has_offset: bool = False
-    encode: Callable[[Any], tuple[np.ndarray, np.ndarray | None]] | None = field(default=None)
+    _has_offset: bool = False
+    _encode: Callable[[Any], tuple[np.ndarray, np.ndarray | None]] | None = None  # A formula's columns.
 
     @property
     def se(self) -> np.ndarray:
@@ -102,15 +99,15 @@ class Result:
 
     def summary(self, level: float = 0.95, ratios: bool = False) -> str:
         """The table of coefficients as text, with the labels spent and any warnings."""
-        frame = self.to_frame(level, ratios).rename(index=_printable).rename_axis(None)
+        frame = self.to_frame(level, ratios).rename(index=printable).rename_axis(None)
         lines = [
-            f"{_printable(self.family.name)} GLM by {self.method}: {self.labels:,} labels, {self.status}",
+            f"{printable(self.family.name)} GLM by {self.method}: {self.labels:,} labels, {self.status}",
             f"{100 * level:g}% intervals for the {self.target}",
             frame.to_string(float_format="{:.4g}".format),
         ]
         if np.isfinite(self.uniform_equivalent):
             lines.append(f"As precise as about {self.uniform_equivalent:,.0f} uniformly drawn labels.")
-        return "\n".join([*lines, *(f"Warning: {_printable(note)}" for note in self.notes)])
+        return "\n".join([*lines, *(f"Warning: {printable(note)}" for note in self.notes)])
 
     def __repr__(self) -> str:
         return self.summary()
@@ -134,15 +131,15 @@ class Result:
 
     def predict(self, X: Any, offset: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The mean outcome at new rows, with a confidence interval. A formula study takes a table."""
-        if self.encode is not None:
-            X, encoded_offset = self.encode(X)
+        if self._encode is not None:
+            X, encoded_offset = self._encode(X)
             offset = encoded_offset if offset is None else offset
         elif isinstance(X, pd.DataFrame) and set(self.names) <= set(X.columns):
             X = X[list(self.names)]
         matrix = as_matrix("X", np.atleast_2d(as_numbers("X", X)))
         if matrix.shape[1] != len(self.coef):
             raise ValueError(f"X has {matrix.shape[1]} columns but the model has {len(self.coef)}.")
-        if self.has_offset and offset is None:
+        if self._has_offset and offset is None:
             raise ValueError("The model has an offset, so pass offset for the new rows (zeros give rates).")
         check_finite("X", matrix, self.names)
         eta = matrix @ self.coef + (0.0 if offset is None else as_vector("offset", offset, len(matrix)))

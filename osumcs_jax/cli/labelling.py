@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 from osumcs_jax.cli.arguments import Decimal, Encoding, Sheet, StudyFile
 from osumcs_jax.cli.output import say, tell
-from osumcs_jax.labelling.files import check_destination
-from osumcs_jax.labelling.messages import counted, listed, quoted
+from osumcs_jax.files import check_destination
+from osumcs_jax.messages import counted, listed, quoted
 from osumcs_jax.settings import CRITERIA
 
 

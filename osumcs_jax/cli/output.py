@@ -5,7 +5,7 @@ import math
 import sys
 from typing import Any, TextIO
 
-from osumcs_jax.labelling.messages import printable
+from osumcs_jax.messages import printable
 
 
 def say(text: object = "", stream: TextIO | None = None) -> None:

@@ -9,8 +9,8 @@ from typer import Option
 
 from osumcs_jax.cli.arguments import Json, Level, Overwrite, StudyFile
 from osumcs_jax.cli.output import as_json, say, tell
-from osumcs_jax.labelling.files import check_destination
-from osumcs_jax.labelling.messages import counted, listed, printable
+from osumcs_jax.files import check_destination
+from osumcs_jax.messages import counted, listed, printable
 
 if TYPE_CHECKING:
     from osumcs_jax.labelling.plan import Plan

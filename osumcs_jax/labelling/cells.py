@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.labelling.messages import listed, quoted
+from osumcs_jax.messages import listed, quoted
 
 TEXT = pd.StringDtype("pyarrow")
 PLAIN_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"

@@ -8,9 +8,9 @@ import numpy as np
 
 from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Pool, Wave
 from osumcs_jax.labelling.ledger import now
-from osumcs_jax.labelling.messages import counted
 from osumcs_jax.labelling.nonresponse import LEAST_RESPONSE, response_probabilities
 from osumcs_jax.labelling.plan import Forecast
+from osumcs_jax.messages import counted
 from osumcs_jax.results import Result
 from osumcs_jax.settings import History, Settings
 from osumcs_jax.study.forecast import forecast
@@ -147,7 +147,7 @@ class Engine:
             notes.append(f"The pool leaves out {counted(dropped, 'row')} with missing covariates.")
         result = fit_sampling(self._problem, self._settings, sampling, self._outcomes())
         warn(notes)
-        return replace(result, notes=(*result.notes, *notes), encode=self._encode)
+        return replace(result, notes=(*result.notes, *notes), _encode=self._encode)
 
     def forecaster(self) -> Forecast:
         sampling = self._sampling(len(self._contents.waves))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from formulaic.utils.code import sanitize_variable_names
 
-from osumcs_jax.labelling.messages import quoted
+from osumcs_jax.messages import quoted
 
 MAX_COLUMNS = 1000
 

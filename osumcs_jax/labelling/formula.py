@@ -19,7 +19,7 @@ from osumcs_jax.labelling.cells import as_frame, cite, clean_column, place, read
 from osumcs_jax.labelling.expressions import ADDED_FUNCTIONS, MAX_COLUMNS, Expression
 from osumcs_jax.labelling.ids import id_text
 from osumcs_jax.labelling.ledger import OUTCOME_SCALES
-from osumcs_jax.labelling.messages import listed, printable, quoted
+from osumcs_jax.messages import listed, printable, quoted
 
 MAX_CELLS = 500_000_000
 _MAX_EXPANDED_TERMS = 100_000

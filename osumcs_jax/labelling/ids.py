@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from osumcs_jax.labelling.cells import as_text, cite, place
-from osumcs_jax.labelling.messages import counted, listed, quoted
+from osumcs_jax.messages import counted, listed, quoted
 
 _WHOLE_NUMBER = re.compile(r"([0-9]+)(?:[.,]0+)?")
 _ROUNDED = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")

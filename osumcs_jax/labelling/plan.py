@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.labelling.messages import listed, quoted
+from osumcs_jax.messages import listed, quoted
 
 _DEFAULT_BUDGETS = (0.5, 1, 2, 4, 8)  # multiples of the labels so far
 _SEARCH_POINTS = 17

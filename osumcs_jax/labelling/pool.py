@@ -12,7 +12,7 @@ from osumcs_jax.labelling.contents import Pool
 from osumcs_jax.labelling.expressions import MAX_COLUMNS
 from osumcs_jax.labelling.formula import Encoder, ModelFormula, conform
 from osumcs_jax.labelling.ids import holds_integers, pool_ids
-from osumcs_jax.labelling.messages import counted, listed, quoted
+from osumcs_jax.messages import counted, listed, quoted
 
 Names = str | Sequence[str] | None
 

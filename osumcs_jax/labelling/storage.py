@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from osumcs_jax.files import new_file
 from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Pool, Source, Wave
-from osumcs_jax.labelling.files import new_file
 from osumcs_jax.labelling.ledger import Entry, unsaved_entries
 
 FORMAT_VERSION = 1

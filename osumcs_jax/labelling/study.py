@@ -21,8 +21,8 @@ from osumcs_jax.labelling.cells import cite
 from osumcs_jax.labelling.contents import NEVER_DRAWN, SOURCE_ATTRIBUTE, Contents, Pool, Source
 from osumcs_jax.labelling.ids import IdLookup
 from osumcs_jax.labelling.ledger import Entry, Receipt, Support, now, paired, review_batch
-from osumcs_jax.labelling.messages import counted, quoted
 from osumcs_jax.labelling.plan import Plan, make_plan
+from osumcs_jax.messages import counted, quoted
 from osumcs_jax.settings import History, Options, Settings, check_count
 
 if TYPE_CHECKING:

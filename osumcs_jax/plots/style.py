@@ -4,7 +4,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from osumcs_jax.labelling.messages import printable
+from osumcs_jax.messages import printable
 
 
 def label(name: object) -> str:

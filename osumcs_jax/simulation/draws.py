@@ -15,8 +15,9 @@ from jax import Array
 
 from osumcs_jax.core.blocks import BLOCK, positions, take_rows
 from osumcs_jax.core.probabilities import chance, mix_with_uniform, raise_to, solve_scale
+from osumcs_jax.layout import sample_capacity
 from osumcs_jax.methods.batch import Labelled
-from osumcs_jax.runtime import kernel, sample_capacity
+from osumcs_jax.runtime import kernel
 from osumcs_jax.simulation.random import as_key, uniform
 
 

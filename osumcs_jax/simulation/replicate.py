@@ -1,16 +1,17 @@
 """Run every method and budget on a batch of replications."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.status import Status
+from osumcs_jax.layout import sample_capacity
 from osumcs_jax.methods import BY_NAME, Method
 from osumcs_jax.methods.batch import Design, Labelled
 from osumcs_jax.methods.census import fit_every_row
-from osumcs_jax.runtime import computing, sample_capacity
+from osumcs_jax.runtime import computing
 from osumcs_jax.settings import split_budget
 from osumcs_jax.simulation import draws
 from osumcs_jax.simulation.plan import Plan, Pools
@@ -22,6 +23,16 @@ from osumcs_jax.simulation.storage import Record, join_records
 _BUDGET_GROUP = 4
 
 Outcome = tuple[Estimate, Any]  # Estimates and the labels spent, both (replications, budgets, ...).
+
+
+class _Fits(NamedTuple):
+    """The fields of a `Record` for one method, in users' coordinates."""
+
+    coef: np.ndarray
+    se: np.ndarray
+    status: np.ndarray
+    safeguards: np.ndarray
+    labels: np.ndarray
 
 
 def run_replications(plan: Plan, replications: list[int], batch_size: int, device: Any) -> Record:
@@ -50,18 +61,9 @@ class _Replications:
         self._census: Any = self._fit_census() if truth_unknown or "all_labels" in plan.methods else None
 
     def run(self) -> Record:
-        outcomes = [self._run_method(name) for name in self.plan.methods]
-        estimate, labels = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *outcomes)
-        return Record(
-            names=self.pools.names,
-            replication=self.indices,
-            truth=self._truth(),
-            coef=estimate.coef,
-            se=estimate.cov,
-            status=estimate.status.astype(np.int8),
-            safeguards=estimate.safeguards.astype(np.int8),
-            labels=labels.astype(np.int64),
-        )
+        by_method = [self._run_method(name) for name in self.plan.methods]
+        fits = (np.stack(parts, axis=1) for parts in zip(*by_method, strict=True))
+        return Record(self.pools.names, self.indices, self._truth(), *fits)
 
     def _truth(self) -> np.ndarray:
         scenario = self.plan.scenario
@@ -71,11 +73,10 @@ class _Replications:
             return np.tile(scenario.coef, (len(self.indices), 1))
         return self._census.coef[:, 0]
 
-    def _run_method(self, name: str) -> Outcome:
+    def _run_method(self, name: str) -> _Fits:
         plan, budgets = self.plan, len(self.plan.budgets)
         if name == "all_labels":
-            labels = np.full((len(self.indices), 1), plan.scenario.pool_size)
-            return jax.tree.map(lambda leaf: leaf.repeat(budgets, axis=1), (self._census, labels))
+            return _Fits(*(part.repeat(budgets, axis=1) for part in self._census))
         method = BY_NAME["uniform" if name == "uniform_total" else name]
         design = method.design(self.batch, self._pilot[0] if method.needs_pilot else None)
         if method.needs_pilot and method.keeps_pilot:
@@ -89,15 +90,15 @@ class _Replications:
             status=np.where(pilot_status == Status.CONVERGED, estimate.status, pilot_status),
             safeguards=estimate.safeguards | np.asarray(design.safeguards)[:, None],
         )
-        return self._for_users(estimate), labels
+        return self._for_users(estimate, labels)
 
-    def _for_users(self, estimate: Any) -> Any:
-        """In users' coordinates, with standard errors in place of covariances."""
+    def _for_users(self, estimate: Any, labels: np.ndarray) -> _Fits:
         to_user = self.pools.to_user[:, None]
         failed = np.where(estimate.status == Status.CONVERGED, 0.0, np.nan)[..., None]
         coef = (to_user * estimate.coef[..., None, :]).sum(-1)
         se = np.sqrt(((to_user @ estimate.cov) * to_user).sum(-1).clip(0))
-        return estimate._replace(coef=coef + failed, cov=se + failed, census_cov=None)
+        status, safeguards = estimate.status.astype(np.int8), estimate.safeguards.astype(np.int8)
+        return _Fits(coef + failed, se + failed, status, safeguards, labels.astype(np.int64))
 
     def _afresh(self, method: Method, design: Design, sizes: list[int]) -> list[Outcome]:
         arrays, parts = (design.score, self.valid, self._luck, self.pools.y), []
@@ -131,9 +132,10 @@ class _Replications:
         rows = np.pad(self.pools.pilot, ((0, 0), (0, sample_capacity(size) - size))).astype(np.int32)
         return draws.label_pilot(None, self.pools.y, self.valid, rows, size=size)
 
-    def _fit_census(self) -> Any:
+    def _fit_census(self) -> _Fits:
         spec = self.batch.spec
         estimate = fit_every_row(
             (spec.family, "newton", spec.target), self.batch.pool, self.pools.y, self.valid
         )
-        return self._for_users(jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], estimate))
+        labels = np.full((len(self.indices), 1), self.plan.scenario.pool_size)
+        return self._for_users(jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], estimate), labels)

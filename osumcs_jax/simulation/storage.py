@@ -1,8 +1,6 @@
 """Sweep results on disk: NumPy arrays and a JSON header in a zip file. A checkpoint is a folder of those."""
 
 import json
-import os
-import uuid
 import warnings
 import zipfile
 from collections.abc import Iterable
@@ -10,6 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from osumcs_jax.files import new_file
 
 FORMAT, VERSION = "osumcs-sweep", 1
 _SETTINGS_FILE = "settings.npz"
@@ -57,17 +57,8 @@ def write_runs(path: Path, settings: dict[str, Any], records: dict[str, Record])
         for index, record in enumerate(records.values())
         for field in Record._fields[1:]
     }
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with new_file(path, overwrite=True) as scratch, scratch.open("wb") as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
 class _Damaged(ValueError):

@@ -10,6 +10,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
+from osumcs_jax.messages import printable
 from osumcs_jax.runtime import (
     available_memory,
     computing,
@@ -114,7 +115,7 @@ def sweep(
     with _progress_bar(progress) as bar:
         rows = {
             plan: bar.add_task(
-                repr(plan.scenario.name)[1:-1],
+                printable(plan.scenario.name),
                 total=replications,
                 completed=replications - len(missing[plan]),
             )

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jax.typing import ArrayLike
 
+from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods import BY_NAME
 from osumcs_jax.methods.forecast import expected_covariance, expected_squares
-from osumcs_jax.runtime import to_blocks
 from osumcs_jax.settings import Settings
 from osumcs_jax.study.problem import Problem
 from osumcs_jax.study.sampling import UNDRAWN, Sampling, next_floor, raise_probabilities, training_rows

@@ -10,18 +10,9 @@ import numpy as np
 from osumcs_jax.contrasts import contrast_matrix
 from osumcs_jax.core.blocks import BLOCK, Pool
 from osumcs_jax.core.families import BINOMIAL, GAUSSIAN, POISSON, SUPPORT_RANGES, Family, get_family
+from osumcs_jax.layout import aligned_zeros, borrow, pool_blocks, sample_capacity, to_blocks
 from osumcs_jax.methods.batch import Batch, Past, Spec
-from osumcs_jax.runtime import (
-    aligned_zeros,
-    borrow,
-    computing,
-    pool_blocks,
-    require_memory,
-    resolve_devices,
-    resolve_dtype,
-    sample_capacity,
-    to_blocks,
-)
+from osumcs_jax.runtime import computing, require_memory, resolve_devices, resolve_dtype
 from osumcs_jax.settings import CRITERIA, History, Settings
 from osumcs_jax.study.helpers import Helpers, encode_helpers
 from osumcs_jax.study.scaling import Scaling, fit_scaling

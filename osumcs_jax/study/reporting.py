@@ -75,6 +75,6 @@ def report(
         rows=rows,
         probabilities=1 / weight,
         outcomes=y,
-        has_offset=problem.pool.offset is not None,
+        _has_offset=problem.pool.offset is not None,
         **fields,
     )

@@ -9,10 +9,11 @@ from jax import Array
 from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.probabilities import chance, mix_with_uniform, raise_to, solve_scale
 from osumcs_jax.core.status import Status
+from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods import BY_NAME
 from osumcs_jax.methods.batch import Batch, Labelled, pad_labelled
 from osumcs_jax.results import Result
-from osumcs_jax.runtime import kernel, to_blocks
+from osumcs_jax.runtime import kernel
 from osumcs_jax.settings import Settings, check_count
 from osumcs_jax.study.problem import Problem
 from osumcs_jax.study.reporting import report, safeguard_notes, single, warn

@@ -7,7 +7,7 @@ import warnings
 import pandas as pd
 
 from osumcs_jax.labelling.cells import TEXT, place
-from osumcs_jax.labelling.messages import quoted
+from osumcs_jax.messages import quoted
 
 GUESS = "cp1252"
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from osumcs_jax.labelling.cells import TEXT, find_column, name_key
-from osumcs_jax.labelling.messages import listed, quoted
+from osumcs_jax.messages import listed, quoted
 
 HEADER_SEARCH_ROWS = 100
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}

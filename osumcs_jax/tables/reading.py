@@ -20,7 +20,7 @@ from pandas.api.types import is_string_dtype
 
 from osumcs_jax.labelling.cells import name_key, with_sorted_levels
 from osumcs_jax.labelling.contents import SOURCE_ATTRIBUTE, Source
-from osumcs_jax.labelling.messages import listed, quoted
+from osumcs_jax.messages import listed, quoted
 from osumcs_jax.tables.encoding import GUESS, REMEDY, check_guess, find_encoding
 from osumcs_jax.tables.grid import (
     HEADER_SEARCH_ROWS,

@@ -11,9 +11,9 @@ from typing import Any
 
 import pandas as pd
 
+from osumcs_jax.files import new_file
 from osumcs_jax.labelling.cells import PLAIN_NUMBER
-from osumcs_jax.labelling.files import new_file
-from osumcs_jax.labelling.messages import printable
+from osumcs_jax.messages import printable
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
 # A formula starts a cell, and a spreadsheet that splits at another separator may start one mid-text.
