@@ -1,6 +1,6 @@
 """Error per label and coverage of every method, beside PPI++ and the fit to all labels.
 
-python benchmarks/accuracy.py [real] [paper] [stress] [--data FOLDER]
+python benchmarks/accuracy.py [real] [paper] [stress] [defaults] [--data FOLDER] [--only NAME]
 """
 
 import argparse
@@ -83,8 +83,8 @@ def failures(summary: pd.DataFrame) -> str:
     return ", ".join(f"{name} {count}" for name, count in summary["failures"].items() if count) or "0"
 
 
-def real(folder: Path | None, replications: int, seed: int) -> Iterator[Row]:
-    for name, case in real_cases(folder).items():
+def real(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]:
+    for name, case in cases.items():
         runs, summary = run(case, ["uniform_total", *PILOTED], replications, seed)
         base, ppi = summary.loc["uniform_total"], ppi_errors(case, runs[name].truth[0], replications, seed)
         yield {
@@ -100,10 +100,10 @@ def real(folder: Path | None, replications: int, seed: int) -> Iterator[Row]:
         }
 
 
-def paper(replications: int, seed: int) -> Iterator[Row]:
-    for name in SCENARIOS:
+def paper(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]:
+    for name, case in cases.items():
         methods = ["uniform", "uniform_total", *PILOTED, "all_labels"]
-        summary = run(Case(ox.scenario(name)), methods, replications, seed)[1]
+        summary = run(case, methods, replications, seed)[1]
         over_all = (
             summary.loc["efficient"].iloc[2:] / summary.loc["all_labels"].iloc[2:].replace(0, 1)
         ).astype(float)
@@ -121,8 +121,8 @@ def paper(replications: int, seed: int) -> Iterator[Row]:
         }
 
 
-def stress(replications: int, seed: int) -> Iterator[Row]:
-    for name, case in stress_cases().items():
+def stress(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]:
+    for name, case in cases.items():
         summary = run(case, ["uniform_total", "efficient"], replications, seed)[1]
         ours = summary.loc["efficient"]
         yield {
@@ -133,20 +133,39 @@ def stress(replications: int, seed: int) -> Iterator[Row]:
         }
 
 
+def defaults(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]:
+    """`osumcs` with one of our defaults at a time put back to the paper's."""
+    changes = {"mix": 0.0, "moment": "absolute", "residual_features": False, "safeguards": False}
+    for change in [{}, *({name: value} for name, value in changes.items()), {"line_search": False}]:
+        row: Row = {"change": change or "none"}
+        for name, case in cases.items():
+            runs = ox.sweep(
+                case.scenario, "osumcs", replications=replications, seed=seed, options=ox.Options(**change)
+            )
+            cell = runs.summary().iloc[0]
+            row[name] = f"{cell['mse']:.3g} ± {cell['mse_se'] / cell['mse']:.0%}, {cell['failures']} failed"
+        yield row
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["real", "paper", "stress"])
+    parser.add_argument("parts", nargs="*", default=["real", "paper", "stress", "defaults"])
     parser.add_argument("--data", type=Path, help="the folder of the data sets that are not bundled")
+    parser.add_argument("--only", metavar="NAME", help="one case or scenario")
     parser.add_argument("--replications", type=int, help="by default 400, and 200 in the paper's scenarios")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
+    simulated = {name: Case(ox.scenario(name)) for name in SCENARIOS}
     parts = {
-        "real": lambda: real(given.data, given.replications or 400, given.seed),
-        "paper": lambda: paper(given.replications or 200, given.seed),
-        "stress": lambda: stress(given.replications or 400, given.seed),
+        "real": (real, real_cases(given.data), 400),
+        "paper": (paper, simulated, 200),
+        "stress": (stress, stress_cases(), 400),
+        "defaults": (defaults, {name: simulated[name] for name in ("logistic/nzNormal", "poisson/T3")}, 200),
     }
-    for name in given.parts:
-        print_table(name, parts[name]())
+    for title in given.parts:
+        part, cases, replications = parts[title]
+        cases = {name: case for name, case in cases.items() if given.only in (None, name)}
+        print_table(title, part(cases, given.replications or replications, given.seed))
 
 
 if __name__ == "__main__":
