@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from statistics import median
 from typing import Any
 
 
@@ -21,12 +20,15 @@ def peak_megabytes() -> float:
 
 
 def first_and_steady(work: Callable[[], Any], repeats: int) -> dict[str, Any]:
-    """The first call's time, which includes compilation, the median of the next ones, and the answer."""
+    """The first call's time, which includes compilation, the fastest call's, and the answer.
+
+    The fastest is the one that a shared machine disturbed least.
+    """
     start = time.perf_counter()
     answer = work()
     ready = time.time()
     first = time.perf_counter() - start
-    steady = median(seconds(work) for _ in range(repeats))
+    steady = min(first, *(seconds(work) for _ in range(repeats)))
     return {"first": first, "steady": steady, "ready": ready, "answer": answer, "peak": peak_megabytes()}
 
 

@@ -42,9 +42,12 @@ def resolve_devices(device: Any) -> list[Any]:
 
 
 def worker_threads(devices: list[Any]) -> int:
-    """Threads that keep the devices busy: XLA hardly splits such small kernels across CPU cores."""
+    """Threads that keep the devices busy: XLA hardly splits such small kernels across CPU cores.
+
+    One more than the cores fills the gaps in which a thread waits for Python's lock.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(min(cores, _MAX_THREADS), len(devices))
+    return max(min(cores + 1, _MAX_THREADS), len(devices))
 
 
 @contextmanager
