@@ -28,7 +28,7 @@ def first_and_steady(work: Callable[[], Any], repeats: int) -> dict[str, Any]:
     answer = work()
     ready = time.time()
     first = time.perf_counter() - start
-    steady = min(first, *(seconds(work) for _ in range(repeats)))
+    steady = min([first, *(seconds(work) for _ in range(repeats))])
     return {"first": first, "steady": steady, "ready": ready, "answer": answer, "peak": peak_megabytes()}
 
 
@@ -49,3 +49,12 @@ print(json.dumps({module}.{function}(*{arguments!r}), default=lambda array: arra
     if "ready" in result:
         result["cold"] = result["ready"] - started
     return result
+
+
+def in_turns(module: str, *calls: tuple[Any, ...], rounds: int = 3) -> list[dict[str, Any]]:
+    """Each call's best figures. They take turns, so that a slow spell of the machine meets them all."""
+    measured = [[in_new_process(module, *call) for call in calls] for _ in range(rounds)]
+    return [
+        {**runs[0], **{key: min(run[key] for run in runs) for key in ("first", "steady", "cold")}}
+        for runs in zip(*measured, strict=True)
+    ]

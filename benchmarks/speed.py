@@ -1,6 +1,6 @@
 """Our speed beside the peers', with a check that the answers agree. Run nothing beside it.
 
-python benchmarks/speed.py [sweep] [fits] [forest] [ppi] [profile]
+python benchmarks/speed.py [sweep] [efficient] [fits] [forest] [ppi] [profile]
 
 Each contender runs in a new process, and imports only what it needs.
 """
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from measure import first_and_steady, in_new_process, seconds
+from measure import first_and_steady, in_new_process, in_turns, seconds
 from report import print_table
 
 SCENARIOS = {"logistic/mzNormal": "binomial", "linear/GA": "gaussian", "poisson/mzNormal": "poisson"}
@@ -42,7 +42,7 @@ def peer_sweep(family: str, library: str) -> dict[str, Any]:
         errors, variances = (np.array(runs) ** 2).sum(-1).mean(-1).transpose(1, 0, 2)
         return variances.mean(0), errors
 
-    return first_and_steady(work, 1)
+    return first_and_steady(work, 0)
 
 
 def compare(work: str, peer: str, ours: dict[str, Any], theirs: dict[str, Any], agreement: str) -> Row:
@@ -64,8 +64,7 @@ def sweep() -> Iterator[Row]:
 
     for name, family in SCENARIOS.items():
         library = peers.fastest_library(family)
-        theirs = in_new_process("speed", "peer_sweep", family, library)
-        ours = in_new_process("speed", "our_sweep", name, PAPER, 3)
+        theirs, ours = in_turns("speed", ("peer_sweep", family, library), ("our_sweep", name, PAPER, 2))
         # The two draw different random numbers, so they can agree only to Monte Carlo error.
         (our_variance, our_errors), (their_variance, their_errors) = (
             map(np.array, each["answer"]) for each in (ours, theirs)
@@ -77,8 +76,14 @@ def sweep() -> Iterator[Row]:
         yield compare(
             f"sweep, {name}", library, ours, theirs, f"{z:.1f} Monte Carlo errors; variances {gap:.1%}"
         )
+
+
+def efficient() -> Iterator[Row]:
+    """The same sweep with `efficient` too, which no peer offers."""
+    for name in SCENARIOS:
         ours = in_new_process("speed", "our_sweep", name, [*PAPER, "efficient"], 1)
-        yield compare("the same, adding `efficient`", "as above", ours, theirs, "")
+        times = {"time": f"{ours['steady']:.0f} s", "compiling": f"{ours['first'] - ours['steady']:.0f} s"}
+        yield {"scenario": name, **times, "peak MiB": f"{ours['peak']:.0f}"}
 
 
 def many_fits(contender: str) -> dict[str, Any]:
@@ -211,6 +216,6 @@ def profile() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sweep, fits, forest, ppi, profile)}
+    parts = {part.__name__: part for part in (sweep, efficient, fits, forest, ppi, profile)}
     for chosen in sys.argv[1:] or parts:
         print_table(chosen, parts[chosen]())

@@ -92,7 +92,11 @@ def poisson_quantile(normal: Array, rate: Array) -> Array:
         add_terms,
         (jnp.ones((), rate.dtype), quantile * jnp.exp(small), jnp.ones_like(rate), jnp.zeros_like(rate)),
     )[-1]
-    root, square = jnp.sqrt(rate), normal**2
-    expansion = rate + root * normal + (2 + square) / 6 - normal * (2 + square) / (72 * root)
-    expansion += (-16 + 7 * square + 3 * square**2) / (810 * rate)
-    return jnp.where(rate < _EXPANSION_RATE, count, jnp.floor(expansion).clip(0))
+
+    def with_expansion() -> Array:
+        root, square = jnp.sqrt(rate), normal**2
+        expansion = rate + root * normal + (2 + square) / 6 - normal * (2 + square) / (72 * root)
+        expansion += (-16 + 7 * square + 3 * square**2) / (810 * rate)
+        return jnp.where(rate < _EXPANSION_RATE, count, jnp.floor(expansion).clip(0))
+
+    return lax.cond(rate.max() < _EXPANSION_RATE, lambda: count, with_expansion)
