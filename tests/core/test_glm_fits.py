@@ -45,7 +45,9 @@ def sample(family, seed=0, rows=800):
 
 
 @pytest.mark.parametrize(
-    ("family", "solver"), [*((family, "newton") for family in FAMILIES), ("poisson", "lbfgs")], ids=str
+    ("family", "solver"),
+    [*((family, "newton") for family in FAMILIES), ("poisson", "lbfgs")],
+    ids=lambda each: getattr(each, "name", each),
 )
 def test_coefficients_and_sandwich_match_statsmodels(family, solver):
     X, y, weights, offset = sample(family)
