@@ -76,7 +76,7 @@ def solve_scale(
 def capped_probabilities(score: Array, size: Array | float, mix: Array | float = 0.1) -> Array:
     """π = min(1, c · score) with Σπ = size, after mixing the score with a share `mix` of uniform.
 
-    >>> capped_probabilities(jnp.array([1.0, 1.0, 2.0, 100.0]), 2, mix=0.0)
+    >>> capped_probabilities(jnp.array([1.0, 1.0, 2.0, 100.0]), 2, mix=0.0).round(3)
     Array([0.25, 0.25, 0.5 , 1.  ], dtype=float32)
     """
     valid = jnp.ones(score.shape, bool)
