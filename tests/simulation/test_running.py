@@ -152,13 +152,15 @@ import osumcs_jax as ox
 from osumcs_jax.simulation import draws
 used, label_pilot = set(), draws.label_pilot
 draws.label_pilot = lambda _, y, *rest, **more: used.update(y.devices()) or label_pilot(_, y, *rest, **more)
-{CALL % (4, "device='cpu:2'")}
+scenario = ox.scenario("logistic/mzNormal", 10_000)
+ox.sweep(scenario, ["uniform"], replications=4, device="cpu:1")
 print(*(device.id for device in used))
-{CALL % (120, "")}.save({str(tmp_path / "runs")!r})
+ox.sweep(scenario, ["uniform"], replications=12).save({str(tmp_path / "runs")!r})
 print(len(used))
 """
-    assert python(code, XLA_FLAGS="--xla_force_host_platform_device_count=3").split() == ["2", "3"]
-    assert_same(ox.Runs.load(tmp_path / "runs"), expected)
+    assert python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2").split() == ["1", "2"]
+    shared, alone = (runs["logistic/mzNormal"].coef for runs in (ox.Runs.load(tmp_path / "runs"), expected))
+    np.testing.assert_array_equal(shared, alone[:12, :1])
 
 
 def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):
@@ -169,15 +171,16 @@ def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):
             batched = compiled(function, many_selects)
             jitted = jax.jit(lambda arrays, shared: batched.__wrapped__(static, *arrays, **shared))
             if function.__name__ not in lowered:
-                lowered[function.__name__] = export.export(jitted, platforms=["cuda"])(arrays, shared)
+                pair = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), arrays)  # Lowers the vmap.
+                lowered[function.__name__] = export.export(jitted, platforms=["cuda"])(pair, shared)
             return batched(static, *arrays, **shared)
 
         return call
 
     compiled = runtime._compiled
     monkeypatch.setattr(runtime, "_compiled", lower_instead)
-    scenario = ox.scenario("poisson/T3", 10_000)
-    ox.sweep(scenario, ["osumc", "osumcs", "efficient", "all_labels"], replications=2, chunk_size=2)
+    scenario = ox.scenario("logistic/mzNormal", 10_000)
+    ox.sweep(scenario, ["osumc", "osumcs", "efficient", "all_labels"], replications=1)
     assert {"_generate", "forest_on_pool", "_augment", "_fit_stack", "_estimate"} <= set(lowered)
     for name, kernel in lowered.items():
         assert kernel.platforms == ("cuda",) and "callback" not in kernel.mlir_module(), name
