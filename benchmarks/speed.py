@@ -133,7 +133,7 @@ def forest_predictions(contender: str) -> dict[str, Any]:
     # The kernel and layout that sweeps use, with the rows already on the device.
     blocks = jax.device_put(to_blocks(features, np.float32))
     pool, derived = Pool(blocks[:, :, :-2], blocks[:, :, -2:-1], None, None), blocks[:, :, -1:]
-    trees = stack([pack_trees(model.estimators_, model.max_depth)])
+    trees = stack([pack_trees([tree.tree_ for tree in model], model.max_depth)])
     return first_and_steady(
         lambda: np.asarray(forest_on_pool(None, trees, pool, derived)).ravel()[:POOL_SIZE], 51
     )

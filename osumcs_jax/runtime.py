@@ -60,8 +60,14 @@ def computing(dtype: Any = np.float64, device: Any = None) -> Iterator[None]:
 
 @cache
 def _compiler_options(many_selects: bool) -> dict[str, Any]:
-    """XLA's older CPU emitters compile in two thirds of the time, but are ten times slower on a forest."""
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": many_selects}
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        # The older emitters compile in two thirds of the time, but are ten times slower on a forest.
+        "xla_cpu_use_fusion_emitters": many_selects,
+        # Waking other threads for one block costs more than they save.
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options change between releases.

@@ -12,10 +12,9 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
-from osumcs_jax.core.blocks import sum_blocks
 from osumcs_jax.core.families import Family
-from osumcs_jax.core.likelihood import Rows, information, row_derivatives
-from osumcs_jax.core.linalg import Inverse, gram, invert, matmul
+from osumcs_jax.core.likelihood import Rows, information, row_derivatives, total
+from osumcs_jax.core.linalg import Inverse, invert, matmul, row_sums
 from osumcs_jax.core.newton import Solution, newton_from_guess, quick_fit
 from osumcs_jax.core.status import Safeguard, Status
 
@@ -71,12 +70,10 @@ def weighted_estimate(
 
     def meats(part: Rows) -> tuple[Array, Array]:
         squares = row_derivatives(family, part, fit.coef)[1] ** 2
-        return gram(part.x, _design_factor(part.weight, target) * squares), gram(
-            part.x, part.weight * squares
-        )
+        return part.gram(_design_factor(part.weight, target) * squares), part.gram(part.weight * squares)
 
     bread = invert(information(family, [rows], fit.coef))
-    meat, census = sum_blocks(meats, rows) if rows.x.ndim == 3 else meats(rows)
+    meat, census = total(meats, [rows])
     return _conclude(fit, sandwich(bread, meat), sandwich(bread, census)), bread
 
 
@@ -93,7 +90,7 @@ def _surrogate_gap(
     # When s is an exact function of x, its residuals are rounding noise and must not be projected on.
     rounding = 1e3 * jnp.finfo(slope.dtype).eps * curvature * matmul(jnp.abs(fit.coef), jnp.abs(rows.x))
     informative = fitted & ((jnp.abs(slope) > rounding).sum() > 0.01 * (rows.weight != 0).sum())
-    gap = matmul(rows.x, rows.weight * curvature * matmul(fit.coef - pool_coef, rows.x))
+    gap = row_sums(rows.x, rows.weight * curvature * matmul(fit.coef - pool_coef, rows.x))
     return jnp.where(informative, slope, 0.0), jnp.where(informative, gap, 0.0), fitted
 
 
@@ -123,7 +120,7 @@ def augmented_estimate(
     finite_pool = _design_factor(rows.weight, "pool")
 
     def cross(left: Array) -> Array:
-        return jnp.hstack([gram(rows.x, finite_pool * left * right) for right in slopes])
+        return jnp.hstack([rows.gram(finite_pool * left * right) for right in slopes])
 
     whiten = invert(jnp.vstack([cross(left) for left in slopes]), float(jnp.finfo(slope.dtype).eps) ** 0.6)
     gap = matmul(whiten.root, jnp.concatenate(gaps))
@@ -168,13 +165,11 @@ def imputed_estimate(
     sampling = _design_factor(weight, "pool") * surprise**2
 
     def imputed_meat(rows: Rows) -> Array:
-        return gram(rows.x, row_derivatives(family, rows, fit.coef)[1] ** 2)
+        return rows.gram(row_derivatives(family, rows, fit.coef)[1] ** 2)
 
-    census = (sum_blocks(imputed_meat, pool) if pool.x.ndim == 3 else imputed_meat(pool)) + gram(
-        labelled.x, weight * (slope**2 - imputed_slope**2)
-    )
+    census = total(imputed_meat, [pool]) + labelled.gram(weight * (slope**2 - imputed_slope**2))
     # For the population this is Σ (ỹ − μ̂)² x xᵀ, split into its two sources.
-    cov = sandwich(bread, gram(labelled.x, sampling) + (0.0 if target == "pool" else census))
+    cov = sandwich(bread, labelled.gram(sampling) + (0.0 if target == "pool" else census))
     if correct:
         variances = jnp.diagonal(cov)[:, None]
         shares = bread.times(labelled.x) ** 2 * sampling / jnp.where(variances > 0, variances, 1.0)

@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from osumcs_jax.core.blocks import shift, sum_blocks
 from osumcs_jax.core.families import Family, derivatives
-from osumcs_jax.core.linalg import gram, matmul
+from osumcs_jax.core.linalg import gram, matmul, row_sums
+
+# More products than this would not stay in a CPU's cache.
+_MAX_PRODUCTS = 2**21
 
 
 class Rows(NamedTuple):
@@ -19,6 +23,21 @@ class Rows(NamedTuple):
     y: Array
     weight: Array
     offset: Array | None = None
+    products: Array | None = None  # From `pair_products`.
+
+    def gram(self, weight: Array) -> Array:
+        """Σ weight · x xᵀ over unblocked rows."""
+        if self.products is None:
+            return gram(self.x, weight)
+        index = np.arange(len(self.x))
+        high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
+        return row_sums(self.products, weight)[high * (high + 1) // 2 + low]
+
+
+def pair_products(x: Array) -> Array | None:
+    """The product of each pair of columns. Vmapped fits of one x share them, for cheaper Hessians."""
+    high, low = np.tril_indices(len(x))
+    return x[high] * x[low] if len(high) * x.shape[1] <= _MAX_PRODUCTS else None
 
 
 class Expansion(NamedTuple):
@@ -52,7 +71,7 @@ def expand(family: Family, parts: Sequence[Rows], coef: Array, ridge: Array | fl
         value, slope, curvature = row_derivatives(family, rows, coef)
         value, score, curvature = (rows.weight * term for term in (value, slope, curvature))
         scales = (jnp.abs(term).sum() for term in (value, score * slope, curvature))
-        return Expansion(value.sum(), matmul(rows.x, score), gram(rows.x, curvature), *scales)
+        return Expansion(value.sum(), row_sums(rows.x, score), rows.gram(curvature), *scales)
 
     sums: Expansion = total(expand_rows, parts)
     return sums._replace(
@@ -69,7 +88,7 @@ def gradient(family: Family, parts: Sequence[Rows], coef: Array) -> Array:
 
 def information(family: Family, parts: Sequence[Rows], coef: Array) -> Array:
     """H = −Σ w ℓ″ x xᵀ."""
-    return total(lambda rows: gram(rows.x, rows.weight * row_derivatives(family, rows, coef)[2]), parts)
+    return total(lambda rows: rows.gram(rows.weight * row_derivatives(family, rows, coef)[2]), parts)
 
 
 def mean_weight(rows: Rows, dtype: Any) -> Array:

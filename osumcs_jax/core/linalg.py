@@ -32,6 +32,14 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def row_sums(x: Array, weight: Array) -> Array:
+    """Σ weight · x over the columns of x, which has shape (p, n).
+
+    Under `vmap`, XLA would swap the factors and then copy all of x on every call; the barrier stops that.
+    """
+    return lax.optimization_barrier(matmul(x, weight))
+
+
 def gram(x: Array, weight: Array | float) -> Array:
     """Σ weight · x xᵀ over the columns of x, which has shape (p, n)."""
     return matmul(x * weight, x.T)

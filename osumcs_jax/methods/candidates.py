@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from osumcs_jax.core.blocks import Pool, shift, take_rows
 from osumcs_jax.core.families import GAUSSIAN, SUPPORT_RANGES, Family
-from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.core.likelihood import Rows, pair_products
 from osumcs_jax.core.linalg import gram, matmul
 from osumcs_jax.core.newton import quick_fit
 from osumcs_jax.methods.batch import Spec, pool_moments
@@ -73,9 +73,10 @@ def column_scales(basis: Basis, z: Array, used: Array) -> Array:
 
 def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array) -> Array:
     """Coefficients for each ridge and fold. Weights are scaled to mean one, so a ridge counts in rows."""
-    weight = (
-        rows.weight * (rows.weight != 0).sum().astype(rows.x.dtype) / jnp.maximum(rows.weight.sum(), 1e-30)
-    )
+    used = (rows.weight != 0).sum().astype(rows.x.dtype)
+    weight = rows.weight * used / jnp.maximum(rows.weight.sum(), 1e-30)
+    if not family.quadratic:
+        rows = rows._replace(products=pair_products(rows.x))
 
     def fit(ridge: Array, fold: Array) -> Array:
         kept = rows._replace(weight=jnp.where(folds == fold, 0.0, weight))

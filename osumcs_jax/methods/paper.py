@@ -1,6 +1,7 @@
 """The paper's three methods: `uniform`, `osumc` and `osumcs`, each as a design and an estimator."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from osumcs_jax.core.blocks import Pool, map_blocks, shift, take_rows
 from osumcs_jax.core.estimators import Estimate, Surrogate, augmented_estimate, weighted_estimate
 from osumcs_jax.core.families import Family
-from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.core.likelihood import Rows, pair_products
 from osumcs_jax.core.linalg import Inverse, matmul
 from osumcs_jax.core.newton import Solution, newton, newton_from_guess, quick_fit
 from osumcs_jax.core.status import Status
@@ -21,6 +22,16 @@ from osumcs_jax.runtime import kernel
 
 # E[y²] − 2μE[y] + μ² from two forests can be negative. This share of its pilot mean is its floor.
 _MOMENT_FLOOR = 1e-2
+
+
+class _Sample(NamedTuple):
+    """The drawn rows, gathered once for all budgets."""
+
+    columns: Pool
+    products: Array | None
+
+    def rows(self, y: Array, weight: Array) -> Rows:
+        return Rows(self.columns.x, y, weight, self.columns.offset, self.products)
 
 
 def uniform_design(batch: Batch, labelled: Labelled | None) -> Design:
@@ -76,13 +87,14 @@ def _weighted(batch: Batch, labelled: Labelled, start: Array) -> tuple[Estimate,
     return _fit_weighted(static, batch.once(_sample, labelled.rows), labelled, start)
 
 
-def _sample(batch: Batch, rows: Array) -> Pool:
+def _sample(batch: Batch, rows: Array) -> _Sample:
     return _take_rows(None, batch.pool, rows)
 
 
 @kernel
-def _take_rows(_: None, pool: Pool, rows: Array) -> Pool:
-    return take_rows(pool, rows)
+def _take_rows(_: None, pool: Pool, rows: Array) -> _Sample:
+    columns = take_rows(pool, rows)
+    return _Sample(columns, pair_products(columns.x))
 
 
 def _trimmed(spec: Spec) -> Spec:
@@ -167,16 +179,14 @@ def _training_table(
 
 @kernel
 def _fit_weighted(
-    static: tuple[Family, str, bool, bool], sample: Pool, labelled: Labelled, start: Array
+    static: tuple[Family, str, bool, bool], sample: _Sample, labelled: Labelled, start: Array
 ) -> tuple[Estimate, Inverse]:
     family, target, line_search, census = static
+    solve = newton_from_guess if line_search else partial(newton, line_search=False)
 
     def for_budget(weight: Array) -> tuple[Estimate, Inverse]:
-        rows = Rows(sample.x, labelled.y, weight, sample.offset)
-        fit = (newton_from_guess if line_search else partial(newton, line_search=False))(
-            family, [rows], start
-        )
-        estimate, bread = weighted_estimate(family, rows, fit, target)
+        rows = sample.rows(labelled.y, weight)
+        estimate, bread = weighted_estimate(family, rows, solve(family, [rows], start), target)
         return estimate if census else estimate._replace(census_cov=None), bread
 
     return jax.vmap(for_budget)(labelled.weight)
@@ -187,19 +197,19 @@ def _augment(
     spec: Spec,
     weighted: Estimate,
     bread: Inverse,
-    sample: Pool,
+    sample: _Sample,
     labelled: Labelled,
     fits: tuple[Solution, ...],
 ) -> Estimate:
     surrogates = [
-        Surrogate(values, _surrogate_offset(spec, working, sample), fit)
-        for values, working, fit in zip(sample.helpers, spec.surrogate_families, fits, strict=False)
+        Surrogate(values, _surrogate_offset(spec, working, sample.columns), fit)
+        for values, working, fit in zip(sample.columns.helpers, spec.surrogate_families, fits, strict=False)
     ]
 
     def for_budget(weight: Array, weighted: Estimate, bread: Inverse) -> Estimate:
         return augmented_estimate(
             spec.family,
-            Rows(sample.x, labelled.y, weight, sample.offset),
+            sample.rows(labelled.y, weight),
             weighted,
             bread,
             spec.surrogate_families,

@@ -4,16 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import sklearn
-from sklearn.tree import DecisionTreeRegressor
 
 from osumcs_jax.core.forest import Forest
-from osumcs_jax.settings import MAX_FEATURES, MIN_SAMPLES_LEAF
+from osumcs_jax.methods.tree_builder import grow_tree
 
 
-def pack_trees(trees: Sequence[Any], depth: int) -> Forest:
-    """Pad fitted scikit-learn regression trees to full trees of that depth."""
-    structures = [tree.tree_ for tree in trees]
+def pack_trees(structures: Sequence[Any], depth: int) -> Forest:
+    """Pad the `tree_` of each scikit-learn regression tree to a full tree of that depth."""
     if max(each.max_depth for each in structures) > depth:
         raise ValueError(f"A tree is deeper than {depth}.")
     counts = [each.node_count for each in structures]
@@ -56,8 +53,7 @@ def grow_forest(
 ) -> tuple[Forest, np.ndarray]:
     """A random forest and, with `hold_out`, each row's mean over the trees that never saw it.
 
-    Growing the trees directly takes half the time of `RandomForestRegressor`, whose checks and copies
-    dominate on a pilot. Without `hold_out` they see bootstrap samples, as there. With it they see
+    Without `hold_out` the trees see bootstrap samples, as in `RandomForestRegressor`. With it they see
     complementary halves, which leaves every row out of half the trees.
     """
     size = len(target)
@@ -66,23 +62,16 @@ def grow_forest(
     scaled = np.asfortranarray(features * scale, np.float32)
     # Rounding hides the last bits, which vary with batching and would break ties between splits.
     unit = np.exp2(np.frexp(np.abs(target).max())[1] - 24.0)
-    target = np.round(target / unit) * unit
+    target = (np.round(target / unit) * unit).astype(float)
     grown, held_out, absences = [], np.zeros(size), np.zeros(size)
-    with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
-        for index in range(trees):
-            if not hold_out:
-                counts = np.bincount(random.randint(size, size=size), minlength=size).astype(float)
-            else:
-                counts = 1 - counts if index % 2 else (random.permutation(size) < size / 2).astype(float)
-            tree = DecisionTreeRegressor(
-                max_depth=depth,
-                min_samples_leaf=MIN_SAMPLES_LEAF,
-                max_features=MAX_FEATURES,
-                random_state=random,
-            )
-            grown.append(tree.fit(scaled, target, sample_weight=counts, check_input=False))
-            if hold_out:
-                held_out += (1 - counts) * tree.tree_.predict(scaled).ravel()
-                absences += 1 - counts
+    for index in range(trees):
+        if not hold_out:
+            counts = np.bincount(random.randint(size, size=size), minlength=size).astype(float)
+        else:
+            counts = 1 - counts if index % 2 else (random.permutation(size) < size / 2).astype(float)
+        grown.append(grow_tree(scaled, target, counts, depth, random))
+        if hold_out:
+            held_out += (1 - counts) * grown[-1].predict(scaled).ravel()
+            absences += 1 - counts
     forest = pack_trees(grown, depth)
     return forest._replace(threshold=forest.threshold / scale[forest.feature]), held_out / absences.clip(1)

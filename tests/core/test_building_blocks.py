@@ -12,6 +12,7 @@ from osumcs_jax.core.blocks import BLOCK, positions
 from osumcs_jax.core.forest import predict_forest
 from osumcs_jax.core.linalg import invert
 from osumcs_jax.core.probabilities import chance, raise_to, solve_scale
+from osumcs_jax.methods import tree_builder
 from osumcs_jax.methods.trees import grow_forest, pack_trees
 from osumcs_jax.study.sampling import draw_exactly
 
@@ -82,7 +83,7 @@ def test_a_packed_forest_predicts_like_scikit_learn():
     forest.fit(X[:500], np.sin(X[:500, 0]) * X[:500, 3])
     for row, tree in enumerate(forest.estimators_):  # Rows on a threshold test its rounding.
         X[-1 - row, tree.tree_.feature[0]] = tree.tree_.threshold[0]
-    predicted = jax.jit(predict_forest)(pack_trees(forest.estimators_, 5), X.T)
+    predicted = jax.jit(predict_forest)(pack_trees([tree.tree_ for tree in forest], 5), X.T)
     np.testing.assert_allclose(predicted, forest.predict(X), atol=1e-6)
 
 
@@ -92,3 +93,17 @@ def test_held_out_predictions_have_not_seen_their_target():
     forest, held_out = grow_forest(X, noise, 8, 5, random, hold_out=True)
     assert np.corrcoef(jax.jit(predict_forest)(forest, X.T), noise)[0, 1] > 0.3
     assert abs(np.corrcoef(held_out, noise)[0, 1]) < 3 / np.sqrt(600)
+
+
+@pytest.mark.parametrize("hold_out", [False, True])
+def test_forests_are_the_same_without_scikit_learns_private_builder(monkeypatch, hold_out):
+    X = np.random.default_rng(0).normal(size=(300, 7)).astype(np.float32)
+
+    def grow():
+        return grow_forest(X, X[:, 0] * X[:, 1], 4, 5, np.random.RandomState(1), hold_out=hold_out)
+
+    usual = grow()
+    monkeypatch.delattr("sklearn.tree._splitter.BestSplitter")
+    monkeypatch.setattr(tree_builder, "_builder_agrees", tree_builder._builder_agrees.__wrapped__)
+    assert not tree_builder._builder_agrees()
+    np.testing.assert_equal(grow(), usual)
