@@ -19,10 +19,10 @@ def quoted(value: object) -> str:
     return f"'{text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + '...'}'"
 
 
-def listed(items: Iterable[str], separator: str = ", ", most: int = _LISTED) -> str:
+def listed(items: Iterable[object], separator: str = ", ", most: int = _LISTED) -> str:
     items = list(items)
     rest = [f"and {len(items) - most:,} more"] if len(items) > most else []
-    return separator.join(items[:most] + rest)
+    return separator.join([*map(str, items[:most]), *rest])
 
 
 def counted(count: int, noun: str) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from osumcs_jax.core.blocks import shift
@@ -22,6 +21,8 @@ def lbfgs(family: Family, parts: Sequence[Rows], start: Array) -> Solution:
     A small gradient cannot tell a maximum from separation or from a flat valley. The closing Newton
     steps can, so both solvers give the same answers and statuses.
     """
+    import optax  # It is slow to load, and few fits need it.
+
     weight, squares = total(
         lambda rows: (rows.weight.astype(start.dtype).sum(), (rows.x**2 * rows.weight).sum(-1)), parts
     )

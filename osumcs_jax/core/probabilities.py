@@ -29,7 +29,7 @@ def chance(raised: Array, floor: Array | float) -> Array:
 
 
 def solve_scale(
-    score: Array, floor: Array | float, available: Array, size: Array, others: Array | float = 0.0
+    score: Array, floor: Array | None, available: Array, size: Array, others: Array | float = 0.0
 ) -> Array:
     """The scale at which the chances of the `available` rows add up to `size`.
 
@@ -39,18 +39,20 @@ def solve_scale(
     dtype = score.dtype
     size = jnp.asarray(size, dtype)
     tolerance = float(jnp.finfo(dtype).eps) ** 0.75 * size
-    per_row = jnp.where(available & (floor < 1), 1 / jnp.where(floor < 1, 1 - floor, 1.0), 0.0).astype(dtype)
+    score = lax.stop_gradient(jnp.where(available, score, 0.0))
 
-    def shortfall_and_slope(scale: Array, score: Array) -> tuple[Array, Array]:
-        scaled = scale * score
-        spent = scale * others + (per_row * (jnp.clip(scaled, floor, 1.0) - floor)).sum()
-        return size - spent, others + jnp.where((scaled >= floor) & (scaled < 1), per_row * score, 0.0).sum()
+    def total(terms: Array) -> Array:
+        if floor is None:
+            return terms.sum()
+        return jnp.where(available & (floor < 1), terms / (1 - floor), 0.0).sum()
 
-    fixed = lax.stop_gradient(score)
+    least = 0.0 if floor is None else floor
 
     def step(state: Any) -> Any:
         scale, low, high, _, steps = state
-        shortfall, slope = shortfall_and_slope(scale, fixed)
+        scaled = scale * score
+        shortfall = size - scale * others - total(jnp.clip(scaled, least, 1.0) - least)
+        slope = others + total(jnp.where((scaled >= least) & (scaled < 1), score, 0.0))
         done = jnp.abs(shortfall) <= tolerance
         low, high = jnp.where(shortfall > 0, scale, low), jnp.where(shortfall > 0, high, scale)
         proposal = scale + shortfall / slope
@@ -59,18 +61,26 @@ def solve_scale(
         return jnp.where(done, scale, proposal), low, high, done, steps + 1
 
     everything = (size >= available.astype(dtype).sum()) & (others == 0)
-    guess = lax.stop_gradient((size + (per_row * floor).sum()) / (others + (per_row * fixed).sum()))
+    guess = lax.stop_gradient((size + (0.0 if floor is None else total(floor))) / (others + total(score)))
     # Most designs clip no row, and then the guess is exact.
-    highest = jnp.where(available, fixed, 0.0).max()
-    unclipped = guess * highest <= 1
-    if isinstance(floor, Array) or floor:
-        unclipped &= guess >= jnp.where(available, floor / fixed, 0.0).max()
+    unclipped = guess * score.max() <= 1
+    if floor is not None:
+        unclipped &= guess >= jnp.where(available, floor / score, 0.0).max()
     scale = lax.while_loop(
         lambda state: ~state[3] & (state[4] < _MAX_STEPS),
         step,
         (guess, jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), everything | unclipped, 0),
     )[0]
     return jnp.where(everything, jnp.finfo(dtype).max ** 0.5, scale)
+
+
+def next_probabilities(
+    score: Array, valid: Array, floor: Array, available: Array, mix: Array | float, size: Array
+) -> tuple[Array, Array]:
+    """Each row's cumulative probability after a wave of `size` available rows, and its chance in it."""
+    score = mix_with_uniform(score, valid, mix)
+    raised = raise_to(score, floor, solve_scale(score, floor, available, size))
+    return raised, chance(raised, floor)
 
 
 def capped_probabilities(score: Array, size: Array | float, mix: Array | float = 0.1) -> Array:
@@ -81,7 +91,7 @@ def capped_probabilities(score: Array, size: Array | float, mix: Array | float =
     """
     valid = jnp.ones(score.shape, bool)
     score = mix_with_uniform(score, valid, mix)
-    free = solve_scale(score, 0.0, valid, lax.stop_gradient(jnp.asarray(size))) * score < 1
+    free = solve_scale(score, None, valid, lax.stop_gradient(jnp.asarray(size))) * score < 1
     # Given which rows are capped, the rest is a closed form that `grad` can see through.
     share = jnp.where(free.any(), jnp.where(free, score, 0.0).sum(), 1.0)
     return jnp.where(free, jnp.minimum((size - (~free).sum()) * score / share, 1.0), 1.0)

@@ -9,7 +9,7 @@ from osumcs_jax.methods.batch import Batch, Design, Labelled
 
 
 class Method(NamedTuple):
-    """`estimate` takes weights shaped (replications, budgets, rows), and a start for Newton."""
+    """`estimate` takes weights shaped (replications, budgets, rows), and a start for Newton or None."""
 
     design: Callable[[Batch, Any], Design]
     estimate: Callable[[Batch, Labelled, Any], Estimate]

@@ -35,6 +35,10 @@ class Labelled(NamedTuple):
     y: Any
     weight: Any
 
+    def as_one_budget(self) -> "Labelled":
+        """With the axis of budgets that estimators expect."""
+        return self._replace(weight=self.weight[:, None])
+
 
 class Past(NamedTuple):
     """Historical rows, unblocked; `pool.valid` is False on their padding."""

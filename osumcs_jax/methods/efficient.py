@@ -1,9 +1,8 @@
 """The `efficient` method: the augmented inverse-probability estimator and the design that suits it."""
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
-from jax import numpy as jnp
 
 from osumcs_jax.core.blocks import Pool, map_blocks, shift, take_rows
 from osumcs_jax.core.estimators import Estimate, imputed_estimate
@@ -44,14 +43,14 @@ def _fit_predictions(family: Family, pool: Pool, predicted: Array, start: Array)
     return jnp.where(fit.status == Status.CONVERGED.value, fit.coef, start)
 
 
-def imputed(batch: Batch, labelled: Labelled, start: Array) -> Estimate:
+def imputed(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     """Refit the outcome model on every label, and solve the score equation over the pool.
 
     The weights hold one budget. Without a start from the design, the outcome model brings one.
     """
     labelled = labelled._replace(weight=labelled.weight[:, 0])
     outcome = fit_outcome(batch, labelled)
-    start = start if np.any(start) else outcome.coef
+    start = outcome.coef if start is None else start
     return _estimate((batch.spec.family, batch.spec.target), batch.pool, labelled, outcome.predicted, start)
 
 

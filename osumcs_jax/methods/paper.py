@@ -34,11 +34,15 @@ class _Sample(NamedTuple):
         return Rows(self.columns.x, y, weight, self.columns.offset, self.products)
 
 
-def uniform_design(batch: Batch, labelled: Labelled | None) -> Design:
+def _zero_coefficients(batch: Batch) -> np.ndarray:
     replications, _, columns, _ = batch.pool.x.shape
-    none = np.zeros(replications, np.int32)
-    dtype = batch.pool.x.dtype
-    return Design(batch.pool.valid.astype(dtype), np.zeros((replications, columns), dtype), none, none)
+    return np.zeros((replications, columns), batch.pool.x.dtype)
+
+
+def uniform_design(batch: Batch, labelled: Labelled | None) -> Design:
+    start = _zero_coefficients(batch)
+    none = np.zeros(len(start), np.int32)
+    return Design(batch.pool.valid.astype(start.dtype), start, none, none)
 
 
 def osumc_design(batch: Batch, labelled: Labelled) -> Design:
@@ -71,20 +75,21 @@ def osumcs_design(batch: Batch, labelled: Labelled) -> Design:
     return Design(score, pilot.coef, pilot.status, pilot.safeguards)
 
 
-def weighted(batch: Batch, labelled: Labelled, start: Array) -> Estimate:
+def weighted(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     """The fit with weights 1/π, for each row of weights."""
     return _weighted(batch, labelled, start)[0]
 
 
-def augmented(batch: Batch, labelled: Labelled, start: Array) -> Estimate:
+def augmented(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     """The weighted fit corrected by the surrogates' fits, for each row of weights."""
     sample, fits = batch.once(_sample, labelled.rows), batch.once(_surrogate_fits)
     return _augment(_trimmed(batch.spec), *_weighted(batch, labelled, start), sample, labelled, fits)
 
 
-def _weighted(batch: Batch, labelled: Labelled, start: Array) -> tuple[Estimate, Inverse]:
+def _weighted(batch: Batch, labelled: Labelled, start: Array | None) -> tuple[Estimate, Inverse]:
     static = batch.spec.family, batch.spec.target, batch.spec.line_search, batch.census
-    return _fit_weighted(static, batch.once(_sample, labelled.rows), labelled, start)
+    guess = _zero_coefficients(batch) if start is None else start
+    return _fit_weighted(static, batch.once(_sample, labelled.rows), labelled, guess)
 
 
 def _sample(batch: Batch, rows: Array) -> _Sample:

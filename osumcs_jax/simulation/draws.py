@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from osumcs_jax.core.blocks import BLOCK, positions, take_rows
-from osumcs_jax.core.probabilities import chance, mix_with_uniform, raise_to, solve_scale
+from osumcs_jax.core.probabilities import mix_with_uniform, next_probabilities, raise_to, solve_scale
 from osumcs_jax.layout import sample_capacity
 from osumcs_jax.methods.batch import Labelled
 from osumcs_jax.runtime import kernel
@@ -65,7 +65,7 @@ def _draw_largest(
     capacity: int, score: Array, valid: Array, luck: Array, y: Array, paid: Array, mix: float, size: Array
 ) -> tuple[Largest, Array]:
     score = mix_with_uniform(score, valid, mix)
-    drawn = valid & (luck <= raise_to(score, 0.0, solve_scale(score, 0.0, valid, size)))
+    drawn = valid & (luck <= raise_to(score, 0.0, solve_scale(score, None, valid, size)))
     rows, count = positions(drawn, capacity)
     others = jnp.where(drawn, 0.0, score).sum()
     row_y, row_score, row_luck, row_paid = take_rows((y, score, luck, paid), rows)
@@ -75,7 +75,9 @@ def _draw_largest(
 @kernel
 def thin(_: None, largest: Largest, sizes: Array, pilot_size: int) -> tuple[Array, Array]:
     """One row of weights for each size, and the labels spent with a pilot of that size."""
-    scales = jax.vmap(lambda size: solve_scale(largest.score, 0.0, largest.used, size, largest.others))(sizes)
+    scales = jax.vmap(lambda size: solve_scale(largest.score, None, largest.used, size, largest.others))(
+        sizes
+    )
     probabilities = raise_to(largest.score, 0.0, scales[:, None])
     drawn = largest.used & (largest.luck <= probabilities)
     spent = pilot_size + (drawn & ~(largest.paid & (pilot_size > 0))).sum(1)
@@ -93,10 +95,9 @@ def _draw_more(
     mix: float,
     size: Array,
 ) -> tuple[tuple[Labelled, Progress], Array]:
-    score = mix_with_uniform(score, valid, mix)
-    floor, available = before.probabilities, valid & ~before.labelled
-    raised = raise_to(score, floor, solve_scale(score, floor, available, size))
-    labelled = before.labelled | (available & (luck <= chance(raised, floor)))
+    available = valid & ~before.labelled
+    raised, chances = next_probabilities(score, valid, before.probabilities, available, mix, size)
+    labelled = before.labelled | (available & (luck <= chances))
     rows, count = positions(labelled, capacity)
     row_y, probabilities = take_rows((y, raised), rows)
     weight = jnp.where(jnp.arange(capacity) < count, 1 / probabilities, 0.0)

@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from osumcs_jax.core.families import Family
-from osumcs_jax.runtime import computing
+from osumcs_jax.runtime import computing, kernel
 from osumcs_jax.simulation.plan import Plan, Pools
 
 # Raise it when a change alters the numbers of a sweep, so that no checkpoint mixes two algorithms.
@@ -26,11 +27,15 @@ def _digest(arrays: Any) -> str:
     return digest.hexdigest()[:16]
 
 
+@kernel
+def _trial_values(family: Family, eta: Array) -> tuple[Array, Array]:
+    return family.log_likelihood(eta, jnp.ones_like(eta)), family.mean(eta)
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Family):
         with computing():
-            eta = jnp.array([-0.5, 0.25, 1.5])
-            return [value.name, _digest([value.log_likelihood(eta, jnp.ones(3)), value.mean(eta)])]
+            return [value.name, _digest(_trial_values(value, np.array([[-0.5, 0.25, 1.5]])))]
     if hasattr(value, "get_params") and not isinstance(value, type):
         return {type(value).__name__: value.get_params(deep=False)}
     if hasattr(value, "tolist"):

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 # Below this rate a Poisson draw is exact; above it the expansion errs by under 1e-5 in probability.
 _EXPANSION_RATE = 32
-_TERMS_AT_ONCE = 8
+_FIRST_TERMS, _TERMS_AT_ONCE = 24, 8
 
 
 class Stream(IntEnum):
@@ -78,25 +78,25 @@ def poisson_quantile(normal: Array, rate: Array) -> Array:
     small = jnp.where(rate < _EXPANSION_RATE, rate, 0.0)
     # The sum never reaches one, to which float32 rounds the largest quantiles.
     quantile = jnp.minimum(normal_cdf(normal).astype(rate.dtype), 1 - 2.0**-25)
+    start = (1.0, quantile * jnp.exp(small), jnp.ones_like(rate), jnp.zeros_like(rate))
 
-    def add_terms(state: Any) -> Any:
+    def add_terms(state: Any, terms: int = _TERMS_AT_ONCE) -> Any:
         index, left, term, count = state
-        for step in range(_TERMS_AT_ONCE):
+        for step in range(terms):
             left -= term
             count += left > 0
             term *= small * (1 / (index + step))
-        return index + _TERMS_AT_ONCE, left, term, count
+        return index + terms, left, term, count
 
-    count = lax.while_loop(
-        lambda state: (state[1].max() > 0) & (state[0] < 4 * _EXPANSION_RATE),
-        add_terms,
-        (jnp.ones((), rate.dtype), quantile * jnp.exp(small), jnp.ones_like(rate), jnp.zeros_like(rate)),
-    )[-1]
-
-    def with_expansion() -> Array:
+    def in_general() -> Array:
+        count = lax.while_loop(
+            lambda state: (state[1].max() > 0) & (state[0] < 4 * _EXPANSION_RATE), add_terms, start
+        )[-1]
         root, square = jnp.sqrt(rate), normal**2
         expansion = rate + root * normal + (2 + square) / 6 - normal * (2 + square) / (72 * root)
         expansion += (-16 + 7 * square + 3 * square**2) / (810 * rate)
         return jnp.where(rate < _EXPANSION_RATE, count, jnp.floor(expansion).clip(0))
 
-    return lax.cond(rate.max() < _EXPANSION_RATE, lambda: count, with_expansion)
+    # Most blocks hold small counts only, and need no loop.
+    first = add_terms(start, _FIRST_TERMS)[-1]
+    return lax.cond(((first < _FIRST_TERMS) & (rate < _EXPANSION_RATE)).all(), lambda: first, in_general)

@@ -124,8 +124,7 @@ class _Replications:
                 luck = draws.uniforms(None, self._keys, self.valid, wave=wave)
             arrays = design.score, self.valid, luck, self.pools.y
             (labelled, progress), count = draws.draw_more(arrays, progress, self._mix, size, total)
-        labelled = labelled._replace(weight=labelled.weight[:, None])
-        return method.estimate(self.batch, labelled, design.start), count[:, None]
+        return method.estimate(self.batch, labelled.as_one_budget(), design.start), count[:, None]
 
     def _label_pilot(self) -> tuple[Labelled, draws.Progress]:
         size = self.plan.pilot_size

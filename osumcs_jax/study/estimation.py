@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from osumcs_jax.core.families import Family
+from osumcs_jax.messages import listed
 from osumcs_jax.methods import BY_NAME
 from osumcs_jax.results import Result
 from osumcs_jax.settings import History, Options, Settings, check_count, split_budget
@@ -16,7 +17,6 @@ from osumcs_jax.study.validation import (
     as_vector,
     check_budget,
     check_outcomes,
-    list_some,
     name_rows,
     outside_support,
 )
@@ -179,7 +179,7 @@ def estimate_from_sample(
     )
     if len(bad):
         raise ValueError(
-            f"probabilities must lie in (0, 1], but are {list_some(probabilities[bad])} at {name_rows(bad)}. "
+            f"probabilities must lie in (0, 1], but are {listed(probabilities[bad])} at {name_rows(bad)}. "
             "Pass each row's chance of being labelled, not its weight."
         )
     sampling = Sampling(probabilities, labelled, labelled.astype(np.int16))

@@ -44,7 +44,7 @@ def forecast(
             # With no further labels, the paper's methods too would estimate from the pilot.
             raised = to_blocks(sampling.probabilities, problem.dtype)
             if budget:
-                raised = raise_probabilities(
+                raised, _ = raise_probabilities(
                     None, score, valid, floor, available, mix=float(settings.options.mix), size=int(budget)
                 )
             designed.append(errors(covariance(ours, 1 / raised.clip(1e-30) - 1) + (not finite_pool) * census))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from osumcs_jax.core.estimators import Estimate
-from osumcs_jax.core.probabilities import chance, mix_with_uniform, raise_to, solve_scale
+from osumcs_jax.core.probabilities import next_probabilities
 from osumcs_jax.core.status import Status
 from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods import BY_NAME
@@ -69,9 +69,8 @@ def next_floor(settings: Settings, sampling: Sampling) -> Sampling:
 @kernel
 def raise_probabilities(
     _: None, score: Array, valid: Array, floor: Array, available: Array, mix: Array, size: Array
-) -> Array:
-    score = mix_with_uniform(score, valid, mix)
-    return raise_to(score, floor, solve_scale(score, floor, available, size))
+) -> tuple[Array, Array]:
+    return next_probabilities(score, valid, floor, available, mix, size)
 
 
 def _designed_probabilities(
@@ -85,10 +84,8 @@ def _designed_probabilities(
     design.score.block_until_ready()  # The models' working memory is free before more is taken.
     floor = jax.device_put(to_blocks(sampling.probabilities, problem.dtype), may_alias=True)
     available, mix = to_blocks(sampling.wave == UNDRAWN, bool), float(settings.options.mix)
-    raised = raise_probabilities(None, design.score, batch.pool.valid, floor, available, mix=mix, size=size)
-    raised, chances = (
-        np.asarray(part).reshape(-1)[: problem.size] for part in (raised, _chances(None, raised, floor))
-    )
+    blocked = raise_probabilities(None, design.score, batch.pool.valid, floor, available, mix=mix, size=size)
+    raised, chances = (np.asarray(part).reshape(-1)[: problem.size] for part in blocked)
     return np.maximum(raised, sampling.probabilities), chances
 
 
@@ -108,13 +105,13 @@ def next_wave(
         raise ValueError(f"Cannot draw {size:,} rows: only {available.sum():,} have not been drawn yet.")
     wave = max(int(sampling.wave.max()), KNOWN if pilot else PILOT) + 1
     random = np.random.default_rng([seed, wave])
-    with problem.computing():
-        batch = problem.batch(settings, (seed, wave))
-        if wave == PILOT:
-            raised = chances = np.where(available, size / available.sum(), 1.0)
-            base = sampling
-        else:
-            base, labelled = next_floor(settings, sampling), training_rows(problem, settings, sampling, y)
+    if wave == PILOT:
+        raised = chances = np.where(available, size / available.sum(), 1.0)
+        base = sampling
+    else:
+        base, labelled = next_floor(settings, sampling), training_rows(problem, settings, sampling, y)
+        with problem.computing():
+            batch = problem.batch(settings, (seed, wave))
             raised, chances = _designed_probabilities(problem, settings, batch, base, labelled, size)
     included, waves = base.included.copy(), sampling.wave.copy()
     # A pilot row that the paper's methods draw again costs nothing, so it is outside the count.
@@ -124,11 +121,6 @@ def next_wave(
     drawn = draw_exactly(chances, size, random)
     included[drawn], waves[drawn] = True, wave
     return Sampling(raised, included, waves)
-
-
-@kernel
-def _chances(_: None, raised: Array, floor: Array) -> Array:
-    return chance(raised, floor)
 
 
 def _uniform_equivalent(problem: Problem, batch: Batch, estimate: Estimate) -> float:
@@ -155,12 +147,7 @@ def fit_sampling(
     labelled = pad_labelled(rows, y[rows], weight, problem.dtype)
     with problem.computing():
         batch = problem.batch(settings, (seed,))
-        start = np.zeros((1, columns), problem.dtype)
-        estimate = single(
-            BY_NAME[settings.method].estimate(
-                batch, labelled._replace(weight=labelled.weight[:, None]), start
-            )
-        )
+        estimate = single(BY_NAME[settings.method].estimate(batch, labelled.as_one_budget(), None))
     return report(
         problem,
         estimate,

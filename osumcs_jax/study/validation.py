@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from osumcs_jax.core.families import Family
+from osumcs_jax.messages import listed
 
 _SUPPORTS = {
     "real": ("finite numbers", lambda y: np.isfinite(y)),
@@ -15,7 +16,7 @@ _SUPPORTS = {
     "nonnegative": ("numbers from 0 up", lambda y: y >= 0),
     "positive": ("numbers above 0", lambda y: y > 0),
 }
-_LISTED = 5
+_LISTED_COLUMNS = 5
 
 
 def describe_support(family: Family) -> str:
@@ -27,13 +28,8 @@ def outside_support(y: Any, family: Family) -> np.ndarray:
     return ~(np.isfinite(y) & _SUPPORTS[family.support][1](y))
 
 
-def list_some(items: Sequence[Any] | np.ndarray) -> str:
-    shown = ", ".join(str(item) for item in items[:_LISTED])
-    return shown if len(items) <= _LISTED else f"{shown} and {len(items) - _LISTED:,} more"
-
-
 def name_rows(rows: np.ndarray) -> str:
-    return f"{'row' if len(rows) == 1 else 'rows'} {list_some(rows)}"
+    return f"{'row' if len(rows) == 1 else 'rows'} {listed(rows)}"
 
 
 def column_names(table: Any) -> list[str] | None:
@@ -97,7 +93,7 @@ def check_finite(argument: str, values: np.ndarray, names: Sequence[str] | None 
     else:
         places = [
             f"{name_column(column, names)} at {name_rows(np.flatnonzero(bad[:, column]))}"
-            for column in np.flatnonzero(bad.any(0))[:_LISTED]
+            for column in np.flatnonzero(bad.any(0))[:_LISTED_COLUMNS]
         ]
     raise ValueError(
         f"{argument} has NaN or infinity in {'; '.join(places)} (counted from 0). "
@@ -114,7 +110,7 @@ def check_outcomes(argument: str, y: np.ndarray, family: Family, rows: np.ndarra
     if len(bad):
         raise ValueError(
             f"{argument} is outside the support of the {family.name} family, which takes "
-            f"{describe_support(family)}: {list_some(y[bad])} at "
+            f"{describe_support(family)}: {listed(y[bad])} at "
             f"{name_rows(bad if rows is None else rows[bad])}. Correct the values, or choose another family."
         )
 
