@@ -1,6 +1,5 @@
 """The commands that only read a study: status, plan and fit."""
 
-import io
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,55 +7,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from osumcs_jax.cli.arguments import Json, Level, Overwrite, StudyFile
+from osumcs_jax.cli.destinations import check_outputs, write_figure, write_report
 from osumcs_jax.cli.output import as_json, say, tell
-from osumcs_jax.files import check_destination
 from osumcs_jax.messages import counted, listed, printable
 
 if TYPE_CHECKING:
     from osumcs_jax.labelling.plan import Plan
     from osumcs_jax.results import Result
 
-_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 Report = Annotated[
     Path | None, Option(metavar="FILE", help="Also write the table: .csv, .tsv, .xlsx, .parquet or .json.")
 ]
-
-
-def _check_outputs(
-    study: Path, overwrite: bool, *, plot: Path | None, table: Path | None = None, report: Path | None = None
-) -> None:
-    """Refuse a bad destination before the work is done."""
-    from osumcs_jax.tables.writing import table_suffix
-
-    for path in filter(None, (plot, table, report)):
-        check_destination(path, overwrite=True)
-        if path.exists() and study.exists() and path.samefile(study):
-            raise FileExistsError(f"{path} is the study itself. Choose another name.")
-        if path.exists() and not overwrite:
-            raise FileExistsError(f"{path} already exists. Choose another name, or add --overwrite.")
-        if path is plot:
-            if path.suffix.lower() not in _FIGURE_SUFFIXES:
-                raise ValueError(f"End the name of the plot {path} in one of {', '.join(_FIGURE_SUFFIXES)}.")
-        elif path is table or path.suffix.lower() != ".json":
-            table_suffix(path)
-
-
-def _write_figure(figure: Any, path: Path, overwrite: bool) -> None:
-    from osumcs_jax.tables.writing import write_bytes
-
-    content = io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
-    write_bytes(content.getvalue(), path, overwrite)
-
-
-def _write_report(table: Any, document: dict[str, Any], path: Path, overwrite: bool) -> None:
-    from osumcs_jax.tables.writing import write_bytes, write_table
-
-    if path.suffix.lower() == ".json":
-        write_bytes(f"{as_json(document)}\n".encode(), path, overwrite)
-    else:
-        write_table(table, path, overwrite=overwrite)
 
 
 def status(
@@ -70,25 +32,26 @@ def status(
 ) -> None:
     """Show what has been drawn and labelled."""
     from osumcs_jax.labelling import reports, storage
+    from osumcs_jax.labelling.ledger import history_table
     from osumcs_jax.tables import write_table
 
-    _check_outputs(path, overwrite, plot=plot, table=ledger)
+    check_outputs(path, overwrite, plot=plot, table=ledger)
     contents = storage.load(path)
-    pool, progress, history = contents.pool, contents.progress(), reports.ledger(contents)
+    pool, progress = contents.pool, contents.progress()
     facts = {
         "formula": pool.formula,
         **{name: contents.settings[name] for name in ("family", "method", "target", "seed")},
         "surrogates": pool.names("surrogate"),
         "rows": len(pool.ids),
         "dropped": pool.dropped,
-        "corrections": int(history.iloc[:, 4].notna().sum()),
+        "corrections": int(history_table(contents.entries)["previous"].notna().sum()),
     }
     if ledger:
-        write_table(history, ledger, overwrite=overwrite)
+        write_table(reports.ledger(contents), ledger, overwrite=overwrite)
     if plot:
         from osumcs_jax.plots.study import design_figure
 
-        _write_figure(design_figure(contents), plot, overwrite)
+        write_figure(design_figure(contents), plot, overwrite)
     if json:
         say(as_json(facts | progress.sum().to_dict() | {"waves": progress.reset_index().to_dict("records")}))
         return
@@ -140,7 +103,7 @@ def plan(
     """Forecast interval widths by budget, beside uniform sampling."""
     from osumcs_jax.labelling.study import Study
 
-    _check_outputs(path, overwrite, plot=plot, report=out)
+    check_outputs(path, overwrite, plot=plot, report=out)
     forecast = Study.load(path).plan(budget or None, width=width, terms=term, level=level)
     table = forecast.to_frame()
     document = {
@@ -148,11 +111,11 @@ def plan(
     }
     document["forecast"] = table.to_dict("records")
     if out:
-        _write_report(table, document, out, overwrite)
+        write_report(table, document, out, overwrite)
     if plot:
         from osumcs_jax.plots.study import plot_budget
 
-        _write_figure(plot_budget(forecast), plot, overwrite)
+        write_figure(plot_budget(forecast), plot, overwrite)
     if json:
         say(as_json(document))
         return
@@ -209,7 +172,7 @@ def fit(
     from osumcs_jax.labelling.study import Study
     from osumcs_jax.tables import write_table
 
-    _check_outputs(path, overwrite, plot=plot, table=export, report=out)
+    check_outputs(path, overwrite, plot=plot, table=export, report=out)
     study = Study.load(path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # they are the result's notes, which are printed below
@@ -224,8 +187,8 @@ def fit(
     if not result.converged:
         raise ValueError(f"The fit failed ({result.status}). The warning above says what to do.")
     if out:
-        _write_report(table.reset_index(), document, out, overwrite)
+        write_report(table.reset_index(), document, out, overwrite)
     if plot:
         from osumcs_jax.plots.study import plot_coefficients
 
-        _write_figure(plot_coefficients(result, level=level, ratios=ratios), plot, overwrite)
+        write_figure(plot_coefficients(result, level=level, ratios=ratios), plot, overwrite)

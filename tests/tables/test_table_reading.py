@@ -155,7 +155,7 @@ def test_rows_keep_their_line_numbers(tmp_path):
 
 
 def test_size_limits_hold_after_unpacking(tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "MAX_BYTES", 20_000)
+    monkeypatch.setattr("osumcs_jax.tables.content.MAX_BYTES", 20_000)
     monkeypatch.setattr(reading, "MAX_PARQUET_CELLS", 8)
     large = (CLEAN + "1,2,Lyon\n" * 5000).encode()
     archive = io.BytesIO()
