@@ -158,9 +158,17 @@ print(*(device.id for device in used))
 ox.sweep(scenario, ["uniform"], replications=12).save({str(tmp_path / "runs")!r})
 print(len(used))
 """
-    assert python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2").split() == ["1", "2"]
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=2"
+    assert python(code, XLA_FLAGS=flags).split() == ["1", "2"]
     shared, alone = (runs["logistic/mzNormal"].coef for runs in (ox.Runs.load(tmp_path / "runs"), expected))
     np.testing.assert_array_equal(shared, alone[:12, :1])
+
+
+def test_optimised_code_gives_the_same_results(expected, python, tmp_path):
+    python(f"import osumcs_jax as ox; {CALL % (4, '')}.save({str(tmp_path / 'runs')!r})", XLA_FLAGS="")
+    optimised, plain = (runs["logistic/mzNormal"] for runs in (ox.Runs.load(tmp_path / "runs"), expected))
+    # Fused multiplications round the float32 normals differently.
+    np.testing.assert_allclose([optimised.coef, optimised.se], [plain.coef[:4], plain.se[:4]], atol=1e-3)
 
 
 def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):

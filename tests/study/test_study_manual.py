@@ -18,13 +18,9 @@ MANUAL = Path(__file__).parents[2] / "docs" / "study.md"
 
 
 @pytest.fixture(scope="module")
-def environment(tmp_path_factory):
-    cache = str(tmp_path_factory.mktemp("cache"))
+def environment():
     search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": search_path, "XDG_CACHE_HOME": cache}
-    if environment.pop("PYTHONDONTWRITEBYTECODE", None):  # or every command may compile its imports anew
-        environment["PYTHONPYCACHEPREFIX"] = cache
-    return environment
+    return os.environ | {"PATH": search_path}
 
 
 @pytest.fixture(scope="module")
