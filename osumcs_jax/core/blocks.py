@@ -80,6 +80,12 @@ def take_rows(trees: Any, rows: Array) -> Any:
     return jax.tree.map(take, trees, is_leaf=_is_borrowed)
 
 
+def put_rows(blocked: Array, rows: Array, used: Array, values: Array | bool) -> Array:
+    """A copy of (blocks, BLOCK) with `values` at the positions in `rows` that are `used`."""
+    rows = jnp.where(used, rows, blocked.size)
+    return blocked.at[rows // BLOCK, rows % BLOCK].set(jnp.asarray(values, blocked.dtype), mode="drop")
+
+
 def positions(mask: Array, capacity: int) -> tuple[Array, Array]:
     """The first `capacity` true positions of a blocked mask, padded with zeros, and the count of all.
 

@@ -20,6 +20,8 @@ from osumcs_jax.core.status import Safeguard, Status
 
 _GUARD_LEVEL = 1e-6
 _MIN_DEGREES = 4.0
+# A fit is flagged once the rounding error times its largest variance inflation factor is above this.
+_LOST_PRECISION = 1e-4
 
 
 class Estimate(NamedTuple):
@@ -54,13 +56,25 @@ def _design_factor(weight: Array, target: str) -> Array:
     return weight * (weight - 1) if target == "pool" else weight**2
 
 
-def _conclude(fit: Solution, cov: Array, census_cov: Array, safeguards: Array | int = 0) -> Estimate:
+def _conclude(fit: Solution, cov: Array, census_cov: Array, safeguards: Array) -> Estimate:
     broken = (fit.status == Status.CONVERGED.value) & ~jnp.isfinite(fit.coef.sum() + cov.sum())
     status = jnp.where(broken, Status.NON_FINITE.value, fit.status)
     coef, cov, census_cov = jax.tree.map(
         lambda part: jnp.where(status == Status.CONVERGED.value, part, jnp.nan), (fit.coef, cov, census_cov)
     )
     return Estimate(coef, cov, census_cov, status, jnp.asarray(safeguards, jnp.int32))
+
+
+def _check_digits(
+    fit: Solution, hessian: Array, bread: Inverse, cov: Array, target: str
+) -> tuple[Solution, Array]:
+    """Flag an ill-conditioned fit, and fail one whose variances were lost to rounding."""
+    converged = fit.status == Status.CONVERGED.value
+    # For the pool a variance may truly be zero, and then rounding can take it either way.
+    lost = converged & (jnp.diagonal(cov) < 0).any() & (target == "population")
+    strained = (jnp.diagonal(hessian) * bread.diagonal).max() * jnp.finfo(cov.dtype).eps > _LOST_PRECISION
+    status = jnp.where(lost, Status.SINGULAR.value, fit.status)
+    return fit._replace(status=status), (converged & (strained | lost)) * Safeguard.FEW_DIGITS.value
 
 
 def weighted_estimate(
@@ -72,9 +86,11 @@ def weighted_estimate(
         squares = row_derivatives(family, part, fit.coef)[1] ** 2
         return part.gram(_design_factor(part.weight, target) * squares), part.gram(part.weight * squares)
 
-    bread = invert(information(family, [rows], fit.coef))
-    meat, census = total(meats, [rows])
-    return _conclude(fit, sandwich(bread, meat), sandwich(bread, census)), bread
+    hessian = information(family, [rows], fit.coef)
+    bread = invert(hessian)
+    cov, census_cov = (sandwich(bread, meat) for meat in total(meats, [rows]))
+    fit, flags = _check_digits(fit, hessian, bread, cov, target)
+    return _conclude(fit, cov, census_cov, flags), bread
 
 
 def _surrogate_gap(
@@ -132,14 +148,15 @@ def augmented_estimate(
         Solution(weighted.coef - matmul(link, gap), weighted.status),
         weighted.cov - matmul(link, link.T),
         weighted.census_cov,
-        refused * Safeguard.CORRECTION_REFUSED.value
+        weighted.safeguards
+        + refused * Safeguard.CORRECTION_REFUSED.value
         + ~jnp.stack(fitted).all() * Safeguard.SURROGATE_UNFITTED.value,
     )
 
 
 def imputed_estimate(
     family: Family,
-    pool: Rows,
+    unlabelled: Rows,
     labelled: Rows,
     predicted: Array,
     start: Array,
@@ -149,17 +166,19 @@ def imputed_estimate(
 ) -> Estimate:
     """The augmented inverse-probability estimator (Robins, Rotnitzky & Zhao 1994).
 
-    `pool` holds the predictions m as its outcome, and `predicted` holds them for the labelled rows. It
-    maximises Σ ℓ(η, m) + Σ R/π · (ℓ(η, y) − ℓ(η, m)). For a GLM that is the fit to ỹ = m + R (y − m)/π,
-    but ℓ never sees a value outside the range of the support, and need not be linear in y.
+    `unlabelled` holds the predictions m as its outcome, and `predicted` holds them for the labelled rows.
+    It maximises Σ (1 − R/π) ℓ(η, m) + Σ R/π · ℓ(η, y). For a GLM that is the fit to ỹ = m + R (y − m)/π,
+    but ℓ never sees a value outside the range of the support, and need not be linear in y. A row with
+    π = 1 gives its m no weight at all: on an extreme row, adding and subtracting it would lose every digit.
 
     With `correct`, each variance is multiplied by ν/(ν − 2), the variance of a t distribution whose
     Satterthwaite degrees of freedom ν say how few rows that variance rests on.
     """
-    imputed = labelled._replace(y=predicted, weight=-labelled.weight)
-    parts = [pool, labelled, imputed]
+    imputed = labelled._replace(y=predicted, weight=jnp.where(labelled.weight != 0, 1 - labelled.weight, 0.0))
+    parts = [unlabelled, labelled, imputed]
     fit = newton_from_guess(family, parts, start)
-    bread = invert(information(family, parts, fit.coef))
+    hessian = information(family, parts, fit.coef)
+    bread = invert(hessian)
     slope, imputed_slope = (row_derivatives(family, rows, fit.coef)[1] for rows in (labelled, imputed))
     weight, surprise = labelled.weight, slope - imputed_slope
     sampling = _design_factor(weight, "pool") * surprise**2
@@ -167,7 +186,8 @@ def imputed_estimate(
     def imputed_meat(rows: Rows) -> Array:
         return rows.gram(row_derivatives(family, rows, fit.coef)[1] ** 2)
 
-    census = total(imputed_meat, [pool]) + labelled.gram(weight * (slope**2 - imputed_slope**2))
+    census = total(imputed_meat, [unlabelled])
+    census += labelled.gram(weight * slope**2 + imputed.weight * imputed_slope**2)
     # For the population this is Σ (ỹ − μ̂)² x xᵀ, split into its two sources.
     cov = sandwich(bread, labelled.gram(sampling) + (0.0 if target == "pool" else census))
     if correct:
@@ -176,4 +196,5 @@ def imputed_estimate(
         inverse_degrees = jnp.minimum((shares**2).sum(1) / 2, 1 / _MIN_DEGREES)
         inflation = (1 - 2 * inverse_degrees) ** -0.5
         cov = cov * inflation * inflation[:, None]
-    return _conclude(fit, cov, sandwich(bread, census))
+    fit, flags = _check_digits(fit, hessian, bread, cov, target)
+    return _conclude(fit, cov, sandwich(bread, census), flags)

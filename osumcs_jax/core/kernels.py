@@ -113,5 +113,6 @@ def fit_imputed(
     All arrays cover the pool; weights are 1/π on labelled rows, else zero.
     """
     check_choice("target", target, TARGETS)
-    rows, pool = _rows(X, y, weights, offset), _rows(X, predictions, None, offset)
-    return imputed_estimate(get_family(family), pool, rows, pool.y, _zeros(rows), target)
+    rows, predicted = _rows(X, y, weights, offset), _rows(X, predictions, None, offset).y
+    unlabelled = rows._replace(y=predicted, weight=rows.weight == 0)
+    return imputed_estimate(get_family(family), unlabelled, rows, predicted, _zeros(rows), target)

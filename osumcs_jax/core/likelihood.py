@@ -92,5 +92,7 @@ def information(family: Family, parts: Sequence[Rows], coef: Array) -> Array:
 
 
 def mean_weight(rows: Rows, dtype: Any) -> Array:
+    """The mean size of the weights in use, or one if there are none."""
     weight = rows.weight.astype(dtype)
-    return jnp.abs(weight).sum() / jnp.maximum((weight != 0).sum(), 1).astype(dtype)
+    used = (weight != 0).sum().astype(dtype)
+    return jnp.where(used > 0, jnp.abs(weight).sum() / used, 1.0)

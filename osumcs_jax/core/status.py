@@ -51,6 +51,7 @@ class Safeguard(IntFlag):
     PILOT_PENALISED = 1
     CORRECTION_REFUSED = 2
     SURROGATE_UNFITTED = 4
+    FEW_DIGITS = 8
 
 
 SAFEGUARD_MESSAGES = {
@@ -66,5 +67,9 @@ SAFEGUARD_MESSAGES = {
     Safeguard.SURROGATE_UNFITTED: (
         "A surrogate's working model could not be fitted, so it gives no correction. "
         "surrogate_family='gaussian' avoids separation."
+    ),
+    Safeguard.FEW_DIGITS: (
+        "The columns are nearly collinear, or a few rows dwarf the rest, so rounding may have spoilt this "
+        "fit. Use dtype='float64', or drop or transform such columns."
     ),
 }

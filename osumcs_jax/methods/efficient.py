@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osumcs_jax.core.blocks import Pool, map_blocks, shift, take_rows
+from osumcs_jax.core.blocks import Pool, map_blocks, put_rows, shift, take_rows
 from osumcs_jax.core.estimators import Estimate, imputed_estimate
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows
@@ -71,7 +71,8 @@ def _estimate(
     static: tuple[Family, str], pool: Pool, labelled: Labelled, predicted: Array, start: Array
 ) -> Estimate:
     family, target = static
-    everyone = Rows(pool.x, predicted, pool.valid, pool.offset)
+    lacks_label = put_rows(pool.valid, labelled.rows, labelled.weight != 0, False)
+    unlabelled = Rows(pool.x, predicted, lacks_label, pool.offset)
     rows = gather(pool, labelled)[1]
-    estimate = imputed_estimate(family, everyone, rows, take_rows(predicted, labelled.rows), start, target)
+    estimate = imputed_estimate(family, unlabelled, rows, take_rows(predicted, labelled.rows), start, target)
     return jax.tree.map(lambda leaf: leaf[None], estimate)

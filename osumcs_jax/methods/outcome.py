@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks, shift
+from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks, put_rows, shift
 from osumcs_jax.core.families import SUPPORT_RANGES, Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import gram, matmul
@@ -85,8 +85,7 @@ def fit_outcome(batch: Batch, labelled: Labelled) -> Outcome:
 
 def put_labelled(values: Array, labelled: Labelled, held_out: Array) -> Array:
     """Give labelled rows their held-out values in place of ones that saw their labels."""
-    rows = jnp.where(labelled.weight != 0, labelled.rows, values.size)
-    return values.at[rows // BLOCK, rows % BLOCK].set(held_out[: len(rows)].astype(values.dtype), mode="drop")
+    return put_rows(values, labelled.rows, labelled.weight != 0, held_out[: len(labelled.rows)])
 
 
 def block_positions(pool: Pool) -> Array:

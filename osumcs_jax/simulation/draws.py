@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osumcs_jax.core.blocks import BLOCK, positions, take_rows
+from osumcs_jax.core.blocks import positions, put_rows, take_rows
 from osumcs_jax.core.probabilities import mix_with_uniform, next_probabilities, raise_to, solve_scale
 from osumcs_jax.layout import sample_capacity
 from osumcs_jax.methods.batch import Labelled
@@ -42,8 +42,7 @@ def label_pilot(_: None, y: Array, valid: Array, rows: Array, size: int) -> tupl
     """`rows` is padded beyond the first `size`."""
     used = jnp.arange(len(rows)) < size
     probability = size / valid.astype(y.dtype).sum()
-    drawn = jnp.where(used, rows, valid.size)
-    labelled = jnp.zeros_like(valid).at[drawn // BLOCK, drawn % BLOCK].set(True, mode="drop")
+    labelled = put_rows(jnp.zeros_like(valid), rows, used, True)
     weight = jnp.where(used, 1 / probability, 0.0)
     return Labelled(rows, take_rows(y, rows), weight), Progress(valid * probability, labelled)
 

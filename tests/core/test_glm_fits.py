@@ -92,6 +92,16 @@ def test_cauchy_covariates():
     np.testing.assert_allclose(ox.fit_glm(X, y, "linear").coef, np.linalg.lstsq(X, y)[0], rtol=1e-7)
 
 
+def test_float32_warns_when_too_few_digits_are_left(recwarn):
+    X, y, _, _ = sample("binomial")
+    ox.fit_glm(X, y, dtype="float32")
+    X[:, 3] = X[:, 2] + 0.02 * X[:, 3]
+    ox.fit_glm(X, y)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="Use dtype='float64'"):
+        ox.fit_glm(X, y, dtype="float32")
+
+
 def test_raw_superconductivity_features(data_folder):
     table = pd.read_csv(data_folder / "superconductivity.csv.gz")
     y, X = table.pop("critical_temp"), sm.add_constant(table)
@@ -151,11 +161,8 @@ def test_large_batches_of_wide_fits_do_not_deadlock(python):
     code = """
 import jax, numpy as np
 from osumcs_jax import core
-from osumcs_jax.core.families import BINOMIAL, POISSON
-from osumcs_jax.core.likelihood import Rows
-from osumcs_jax.core.newton import newton, newton_from_guess
 X = np.random.default_rng(0).normal(size=(3, 512, 90, 30))
 fit = jax.vmap(lambda x: core.fit("gaussian", x, x[:, 0] ** 2).status)
 print(sum(int((status == 0).sum()) for status in jax.jit(lambda X: [fit(x) for x in X])(X)))
 """
-    assert python(code, timeout=120).strip() == str(3 * 512)
+    assert python(code, timeout=120, XLA_FLAGS="").strip() == str(3 * 512)

@@ -100,6 +100,16 @@ def test_the_imputed_estimator_matches_numpy(drawn, target):
     np.testing.assert_allclose(np.diagonal(estimate.cov), variances * degrees / (degrees - 2), rtol=1e-7)
 
 
+def test_the_prediction_for_a_row_that_is_surely_labelled_does_not_matter(drawn):
+    X, y, s, pi = drawn
+    sure = ~np.isnan(y) & (np.arange(len(y)) < 100)
+    weights = ~np.isnan(y) / np.where(sure, 1, pi)
+    with jax.enable_x64(True):
+        fit = jax.jit(lambda predicted: core.fit_imputed("gaussian", X, y, predicted, weights))
+        plain, wild = fit(s), fit(np.where(sure, 1e12, s))
+    np.testing.assert_allclose(wild.cov, plain.cov, rtol=1e-9, equal_nan=False)
+
+
 @pytest.mark.parametrize("method", ["osumcs", "efficient"])
 def test_labelling_everything_gives_the_full_fit(logistic_pool, method):
     X, y, s = (part[:700] for part in logistic_pool)
