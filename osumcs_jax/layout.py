@@ -11,6 +11,8 @@ from osumcs_jax.core.blocks import BLOCK
 from osumcs_jax.core.borrowed import Borrowed
 
 _ALIGNMENT = 64
+# The sizes of padded samples. The second holds a pilot of 500 and any draw of about 2,000 more.
+_SMALL, _USUAL = 768, 2816
 
 
 def stack(trees: list[Any]) -> Any:
@@ -20,7 +22,7 @@ def stack(trees: list[Any]) -> Any:
 
 def sample_capacity(rows: float) -> int:
     """The padded size of a sample. The ladder is coarse, so most budgets share compiled code."""
-    return 768 if rows <= 768 else 2560 * 2 ** max(0, math.ceil(math.log2(rows / 2560)))
+    return _SMALL if rows <= _SMALL else _USUAL * 2 ** max(0, math.ceil(math.log2(rows / _USUAL)))
 
 
 def pool_blocks(rows: int) -> int:
