@@ -20,6 +20,7 @@ from osumcs_jax.core.status import Safeguard, Status
 
 _GUARD_LEVEL = 1e-6
 _MIN_DEGREES = 4.0
+_MIN_MISSES = 5
 # A fit is flagged once the rounding error times its largest variance inflation factor is above this.
 _LOST_PRECISION = 1e-4
 
@@ -197,4 +198,8 @@ def imputed_estimate(
         inflation = (1 - 2 * inverse_degrees) ** -0.5
         cov = cov * inflation * inflation[:, None]
     fit, flags = _check_digits(fit, hessian, bread, cov, target)
+    if target == "pool" and family.support in ("binary", "count"):
+        sampled = weight > 1
+        misses = (sampled & (jnp.abs(labelled.y - predicted) > 0.5)).sum()
+        flags += (sampled.any() & (misses < _MIN_MISSES)) * Safeguard.FEW_MISSES.value
     return _conclude(fit, cov, sandwich(bread, census), flags)

@@ -52,6 +52,7 @@ class Safeguard(IntFlag):
     CORRECTION_REFUSED = 2
     SURROGATE_UNFITTED = 4
     FEW_DIGITS = 8
+    FEW_MISSES = 16
 
 
 SAFEGUARD_MESSAGES = {
@@ -71,5 +72,10 @@ SAFEGUARD_MESSAGES = {
     Safeguard.FEW_DIGITS: (
         "The columns are nearly collinear, or a few rows dwarf the rest, so rounding may have spoilt this "
         "fit. Use dtype='float64', or drop or transform such columns."
+    ),
+    Safeguard.FEW_MISSES: (
+        "The outcome was predicted rightly on almost every labelled row. Standard errors for the pool rest "
+        "on the wrong predictions, so they may be far too small. Label more rows, or use "
+        "target='population'."
     ),
 }

@@ -24,8 +24,8 @@ class Record(NamedTuple):
         truth: (replications, coefficients).
         coef, se: (replications, methods, budgets, coefficients).
         status: (replications, methods, budgets), codes of `core.Status`.
-        safeguards: The same shape; bits 1 (pilot penalised), 2 (correction refused), 4 (surrogate unfitted)
-            and 8 (few digits left).
+        safeguards: The same shape; bits 1 (pilot penalised), 2 (correction refused), 4 (surrogate unfitted),
+            8 (few digits left) and 16 (few wrong predictions).
         labels: The same shape; the labels spent.
     """
 
