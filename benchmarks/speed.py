@@ -107,9 +107,9 @@ def gap(ours: dict[str, Any], theirs: dict[str, Any], limit: float) -> str:
 
 
 def fits() -> Iterator[Row]:
-    ours = in_new_process("speed", "many_fits", "ours")
-    for peer in ("scikit-learn", "glum", "statsmodels", "NumPy Newton"):
-        theirs = in_new_process("speed", "many_fits", peer)
+    names = ("scikit-learn", "glum", "statsmodels", "NumPy Newton")
+    ours, *others = in_turns("speed", *(("many_fits", each) for each in ("ours", *names)))
+    for peer, theirs in zip(names, others, strict=True):
         yield compare("1,024 logistic fits", peer, ours, theirs, gap(ours, theirs, 1e-5))
 
 
@@ -140,7 +140,7 @@ def forest_predictions(contender: str) -> dict[str, Any]:
 
 
 def forest() -> Iterator[Row]:
-    ours, theirs = (in_new_process("speed", "forest_predictions", each) for each in ("ours", "peer"))
+    ours, theirs = in_turns("speed", ("forest_predictions", "ours"), ("forest_predictions", "peer"))
     yield compare("forest on 100,000 rows", "scikit-learn", ours, theirs, gap(ours, theirs, 1e-6))
 
 
@@ -163,7 +163,7 @@ def intervals(contender: str) -> dict[str, Any]:
 
 
 def ppi() -> Iterator[Row]:
-    ours, theirs = (in_new_process("speed", "intervals", each) for each in ("ours", "peer"))
+    ours, theirs = in_turns("speed", ("intervals", "ours"), ("intervals", "peer"))
     (low, high), middle = np.array(theirs["answer"]), np.mean(ours["answer"], axis=0)
     distance = np.abs((middle - (low + high) / 2) / ((high - low) / 3.92)).max()
     assert distance < 3, distance

@@ -60,14 +60,17 @@ def computing(dtype: Any = np.float64, device: Any = None) -> Iterator[None]:
 
 @cache
 def _compiler_options(many_selects: bool) -> dict[str, Any]:
-    options = {
+    options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         # The older emitters compile in two thirds of the time, but are ten times slower on a forest.
         "xla_cpu_use_fusion_emitters": many_selects,
-        # Waking other threads for one block costs more than they save.
-        "xla_cpu_multi_thread_eigen": False,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
+    if not many_selects:
+        # Waking other threads for one block costs more than they save. A forest takes many blocks at once.
+        options |= {
+            "xla_cpu_multi_thread_eigen": False,
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        }
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options change between releases.
