@@ -119,6 +119,7 @@ def simulate(
     stems = (out / (name if number == 1 else f"{name}-{number}") for number in count(1))
     stem = next(each for each in stems if not any(out.glob(f"{each.name}.*")))
     runs.save(f"{stem}.npz")
+    tell(f"Saved every replication in {stem}.npz.")
     _write(summary, stem)
 
 
