@@ -1,7 +1,8 @@
 """Users' text and lists of faults, made fit for a message."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import islice
 
 _LISTED = 8
 _LONGEST_VALUE = 60
@@ -20,9 +21,10 @@ def quoted(value: object) -> str:
 
 
 def listed(items: Iterable[object], separator: str = ", ", most: int = _LISTED) -> str:
-    items = list(items)
+    if not isinstance(items, Collection):  # An array may hold millions of rows, so it is not copied.
+        items = list(items)
     rest = [f"and {len(items) - most:,} more"] if len(items) > most else []
-    return separator.join([*map(str, items[:most]), *rest])
+    return separator.join([*map(str, islice(items, most)), *rest])
 
 
 def counted(count: int, noun: str) -> str:
