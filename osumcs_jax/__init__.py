@@ -7,34 +7,34 @@ if TYPE_CHECKING:
     from osumcs_jax.core.families import Family as Family
     from osumcs_jax.core.families import negative_binomial as negative_binomial
     from osumcs_jax.datasets import load_nhanes as load_nhanes
+    from osumcs_jax.estimation.estimation import LabelError as LabelError
+    from osumcs_jax.estimation.estimation import estimate as estimate
+    from osumcs_jax.estimation.estimation import estimate_from_sample as estimate_from_sample
+    from osumcs_jax.estimation.glm import fit_glm as fit_glm
+    from osumcs_jax.estimation.glm import fit_glm_batch as fit_glm_batch
+    from osumcs_jax.estimation.results import Result as Result
     from osumcs_jax.labelling.study import Study as Study
-    from osumcs_jax.results import Result as Result
     from osumcs_jax.settings import History as History
     from osumcs_jax.settings import Options as Options
     from osumcs_jax.simulation.paper_scenarios import scenario as scenario
     from osumcs_jax.simulation.runs import Runs as Runs
     from osumcs_jax.simulation.scenarios import Scenario as Scenario
     from osumcs_jax.simulation.sweep import sweep as sweep
-    from osumcs_jax.study.estimation import LabelError as LabelError
-    from osumcs_jax.study.estimation import estimate as estimate
-    from osumcs_jax.study.estimation import estimate_from_sample as estimate_from_sample
-    from osumcs_jax.study.glm import fit_glm as fit_glm
-    from osumcs_jax.study.glm import fit_glm_batch as fit_glm_batch
 
 # Names load on first use, so that commands with nothing to compute never wait for JAX.
 _MODULES = {
     "Family": "core.families",
     "History": "settings",
-    "LabelError": "study.estimation",
+    "LabelError": "estimation.estimation",
     "Options": "settings",
-    "Result": "results",
+    "Result": "estimation.results",
     "Runs": "simulation.runs",
     "Scenario": "simulation.scenarios",
     "Study": "labelling.study",
-    "estimate": "study.estimation",
-    "estimate_from_sample": "study.estimation",
-    "fit_glm": "study.glm",
-    "fit_glm_batch": "study.glm",
+    "estimate": "estimation.estimation",
+    "estimate_from_sample": "estimation.estimation",
+    "fit_glm": "estimation.glm",
+    "fit_glm_batch": "estimation.glm",
     "load_nhanes": "datasets",
     "negative_binomial": "core.families",
     "scenario": "simulation.paper_scenarios",

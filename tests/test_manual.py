@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from osumcs_jax.core import kernels, probabilities
-from osumcs_jax.study import glm
+from osumcs_jax.estimation import glm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,8 +12,8 @@ from osumcs_jax.cli.output import as_json, say, tell
 from osumcs_jax.messages import counted, listed, printable
 
 if TYPE_CHECKING:
+    from osumcs_jax.estimation.results import Result
     from osumcs_jax.labelling.plan import Plan
-    from osumcs_jax.results import Result
 
 
 Report = Annotated[

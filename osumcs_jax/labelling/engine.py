@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from osumcs_jax.estimation.forecast import forecast
+from osumcs_jax.estimation.notes import warn
+from osumcs_jax.estimation.problem import build_problem
+from osumcs_jax.estimation.results import Result
+from osumcs_jax.estimation.sampling import Sampling, fit_sampling, next_wave, start_sampling
 from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Pool, Wave
 from osumcs_jax.labelling.ledger import now
 from osumcs_jax.labelling.nonresponse import LEAST_RESPONSE, response_probabilities
 from osumcs_jax.labelling.plan import Forecast
 from osumcs_jax.messages import counted
-from osumcs_jax.results import Result
 from osumcs_jax.settings import History, Settings
-from osumcs_jax.study.forecast import forecast
-from osumcs_jax.study.problem import build_problem
-from osumcs_jax.study.reporting import warn
-from osumcs_jax.study.sampling import Sampling, fit_sampling, next_wave, start_sampling
 
 
 class _LazyEncoder:

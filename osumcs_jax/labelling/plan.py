@@ -92,7 +92,7 @@ def make_plan(
     terms: str | Sequence[str] | None,
     level: float,
 ) -> Plan:
-    from osumcs_jax.results import normal_quantile  # loads JAX, which opening a study must not
+    from osumcs_jax.estimation.results import normal_quantile  # loads JAX, which opening a study must not
 
     quantile = normal_quantile(level)
     if width is not None and not (isinstance(width, Real) and 0 < width < np.inf):

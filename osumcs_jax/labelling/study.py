@@ -27,8 +27,8 @@ from osumcs_jax.settings import History, Options, Settings, check_count
 
 if TYPE_CHECKING:
     from osumcs_jax.core.families import Family
+    from osumcs_jax.estimation.results import Result
     from osumcs_jax.labelling.engine import Engine
-    from osumcs_jax.results import Result
 
 
 class Study:
@@ -174,7 +174,7 @@ class Study:
     @cached_property
     def _support(self) -> Support:
         from osumcs_jax.core.families import get_family
-        from osumcs_jax.study.validation import describe_support, outside_support
+        from osumcs_jax.estimation.validation import describe_support, outside_support
 
         family, pool = get_family(self._family), self._contents.pool
 

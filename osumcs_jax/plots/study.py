@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from osumcs_jax.plots.style import label, plain_log_ticks, tidy
 
 if TYPE_CHECKING:
+    from osumcs_jax.estimation.results import Result
     from osumcs_jax.labelling.contents import Contents
     from osumcs_jax.labelling.plan import Plan
     from osumcs_jax.labelling.study import Study
-    from osumcs_jax.results import Result
 
 __all__ = ["plot_budget", "plot_coefficients", "plot_design"]
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from osumcs_jax.core.families import get_family
+from osumcs_jax.estimation.problem import coefficient_names, each_surrogate_family, plan_kernels
 from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods.batch import Batch
 from osumcs_jax.settings import METHODS, Settings
 from osumcs_jax.simulation.paper_scenarios import PaperGenerator
 from osumcs_jax.simulation.random import Stream, generator, key_data
 from osumcs_jax.simulation.scenarios import Replay, Scenario, generate_problem
-from osumcs_jax.study.problem import coefficient_names, each_surrogate_family, plan_kernels
 
 # Two yardsticks join the methods: uniform sampling with the pilot's labels too, and labelling every row.
 SWEEP_METHODS = (*METHODS, "uniform_total", "all_labels")

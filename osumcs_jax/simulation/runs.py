@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from osumcs_jax.core.status import Status
-from osumcs_jax.results import normal_quantile
+from osumcs_jax.estimation.results import normal_quantile
 from osumcs_jax.settings import check_choice
 from osumcs_jax.simulation.storage import Record, load_checkpoint, read_runs, write_runs
 

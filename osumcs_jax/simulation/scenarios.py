@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from osumcs_jax.core.families import Family, get_family
+from osumcs_jax.estimation.glm import fit_glm
+from osumcs_jax.estimation.problem import Problem, build_problem
+from osumcs_jax.estimation.validation import as_numbers, as_vector, check_finite, check_outcomes
 from osumcs_jax.settings import History, check_count
-from osumcs_jax.study.glm import fit_glm
-from osumcs_jax.study.problem import Problem, build_problem
-from osumcs_jax.study.validation import as_numbers, as_vector, check_finite, check_outcomes
 
 _KEYS = ("X", "y", "s", "offset", "extra", "history", "names", "pilot")
 

@@ -10,6 +10,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
+from osumcs_jax.estimation.validation import check_budget
 from osumcs_jax.messages import printable
 from osumcs_jax.runtime import (
     available_memory,
@@ -27,7 +28,6 @@ from osumcs_jax.simulation.plan import SWEEP_METHODS, Plan
 from osumcs_jax.simulation.runs import Runs
 from osumcs_jax.simulation.scenarios import Replay, Scenario
 from osumcs_jax.simulation.storage import Record, join_records, open_checkpoint, save_chunk
-from osumcs_jax.study.validation import check_budget
 
 # The least number of replications that are sent to a worker, and saved, together.
 _TASK_SIZE = 4

@@ -8,8 +8,8 @@ from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.linear_model import Ridge
 
 import osumcs_jax as ox
+from osumcs_jax.estimation import problem
 from osumcs_jax.layout import aligned_zeros
-from osumcs_jax.study import problem
 
 METHODS = ["uniform", "osumc", "osumcs", "efficient"]
 SIZES = {"pilot_size": 200, "budget": 400}

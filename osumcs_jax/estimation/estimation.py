@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 
 from osumcs_jax.core.families import Family
-from osumcs_jax.messages import listed
-from osumcs_jax.methods import BY_NAME
-from osumcs_jax.results import Result
-from osumcs_jax.settings import History, Options, Settings, check_count, split_budget
-from osumcs_jax.study.problem import build_problem
-from osumcs_jax.study.sampling import Sampling, fit_sampling, next_wave, start_sampling
-from osumcs_jax.study.validation import (
+from osumcs_jax.estimation.problem import build_problem
+from osumcs_jax.estimation.results import Result
+from osumcs_jax.estimation.sampling import Sampling, fit_sampling, next_wave, start_sampling
+from osumcs_jax.estimation.validation import (
     as_numbers,
     as_vector,
     check_budget,
@@ -20,6 +17,9 @@ from osumcs_jax.study.validation import (
     name_rows,
     outside_support,
 )
+from osumcs_jax.messages import listed
+from osumcs_jax.methods import BY_NAME
+from osumcs_jax.settings import History, Options, Settings, check_count, split_budget
 
 
 class LabelError(ValueError):

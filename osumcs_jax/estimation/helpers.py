@@ -6,7 +6,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.study.validation import check_length, name_rows
+from osumcs_jax.estimation.validation import check_length, name_rows
 
 # Rarer levels share the reference level: the outcome model could learn nothing about them.
 _MAX_LEVELS = 30

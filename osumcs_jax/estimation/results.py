@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
-from osumcs_jax.contrasts import contrast_matrix
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.status import Status
+from osumcs_jax.estimation.contrasts import contrast_matrix
+from osumcs_jax.estimation.validation import as_matrix, as_numbers, as_vector, check_finite
 from osumcs_jax.messages import printable
 from osumcs_jax.runtime import computing
-from osumcs_jax.study.validation import as_matrix, as_numbers, as_vector, check_finite
 
 
 class WaldTest(NamedTuple):

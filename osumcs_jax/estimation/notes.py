@@ -11,8 +11,8 @@ import numpy as np
 
 from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.status import SAFEGUARD_MESSAGES, Status
-from osumcs_jax.results import Result
-from osumcs_jax.study.problem import Problem
+from osumcs_jax.estimation.problem import Problem
+from osumcs_jax.estimation.results import Result
 
 _PER_COEFFICIENT = 10
 # The default mix keeps weights within about ten times their mean.

@@ -7,16 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from osumcs_jax.contrasts import contrast_matrix
 from osumcs_jax.core.blocks import BLOCK, Pool
 from osumcs_jax.core.families import BINOMIAL, GAUSSIAN, POISSON, SUPPORT_RANGES, Family, get_family
-from osumcs_jax.layout import aligned_zeros, borrow, pool_blocks, sample_capacity, to_blocks
-from osumcs_jax.methods.batch import Batch, Past, Spec
-from osumcs_jax.runtime import computing, require_memory, resolve_devices, resolve_dtype
-from osumcs_jax.settings import CRITERIA, History, Settings
-from osumcs_jax.study.helpers import Helpers, encode_helpers
-from osumcs_jax.study.scaling import Scaling, fit_scaling
-from osumcs_jax.study.validation import (
+from osumcs_jax.estimation.contrasts import contrast_matrix
+from osumcs_jax.estimation.helpers import Helpers, encode_helpers
+from osumcs_jax.estimation.scaling import Scaling, fit_scaling
+from osumcs_jax.estimation.validation import (
     as_matrix,
     as_vector,
     check_finite,
@@ -24,6 +20,10 @@ from osumcs_jax.study.validation import (
     column_names,
     outside_support,
 )
+from osumcs_jax.layout import aligned_zeros, borrow, pool_blocks, sample_capacity, to_blocks
+from osumcs_jax.methods.batch import Batch, Past, Spec
+from osumcs_jax.runtime import computing, require_memory, resolve_devices, resolve_dtype
+from osumcs_jax.settings import CRITERIA, History, Settings
 
 # A study holds about this many numbers for each row beside its copy of the columns.
 _WORKING_COLUMNS = 16

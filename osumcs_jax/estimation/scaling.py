@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from osumcs_jax.study.validation import check_finite, name_column
+from osumcs_jax.estimation.validation import check_finite, name_column
 
 _SLAB = 4096
 # The least eigenvalue of the columns' correlations that still leaves five digits.

@@ -9,14 +9,14 @@ from jax import Array
 from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.probabilities import next_probabilities
 from osumcs_jax.core.status import Status
+from osumcs_jax.estimation.notes import report, safeguard_notes, single, warn
+from osumcs_jax.estimation.problem import Problem
+from osumcs_jax.estimation.results import Result
 from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods import BY_NAME
 from osumcs_jax.methods.batch import Batch, Labelled, pad_labelled
-from osumcs_jax.results import Result
 from osumcs_jax.runtime import kernel
 from osumcs_jax.settings import Settings, check_count
-from osumcs_jax.study.problem import Problem
-from osumcs_jax.study.reporting import report, safeguard_notes, single, warn
 
 UNDRAWN, KNOWN, PILOT = -1, 0, 1
 

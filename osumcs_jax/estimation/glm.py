@@ -11,14 +11,14 @@ from jax import Array
 from osumcs_jax.core.families import Family, get_family
 from osumcs_jax.core.kernels import SOLVERS, fit
 from osumcs_jax.core.status import Status
+from osumcs_jax.estimation.notes import report, single
+from osumcs_jax.estimation.problem import build_problem
+from osumcs_jax.estimation.results import Result
+from osumcs_jax.estimation.validation import as_numbers, as_vector, check_outcomes, name_rows, outside_support
 from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods.census import fit_every_row
-from osumcs_jax.results import Result
 from osumcs_jax.runtime import computing, kernel, resolve_devices, resolve_dtype, worker_threads
 from osumcs_jax.settings import check_choice
-from osumcs_jax.study.problem import build_problem
-from osumcs_jax.study.reporting import report, single
-from osumcs_jax.study.validation import as_numbers, as_vector, check_outcomes, name_rows, outside_support
 
 # A chunk of this many numbers stays in a CPU's cache; accelerators want far larger ones.
 _CHUNK_NUMBERS = {"cpu": 2**17}

@@ -1,0 +1,1 @@
+"""Checks on arrays, the fits that users call, and what those return."""

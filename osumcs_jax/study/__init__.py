@@ -1,1 +1,0 @@
-"""Studies: validation, waves and storage."""
