@@ -126,9 +126,9 @@ def forest_predictions(contender: str) -> dict[str, Any]:
     import jax
 
     from osumcs_jax.core.blocks import Pool
-    from osumcs_jax.layout import stack, to_blocks
     from osumcs_jax.methods.learners import forest_on_pool
     from osumcs_jax.methods.trees import pack_trees
+    from osumcs_jax.runtime.layout import stack, to_blocks
 
     # The kernel and layout that sweeps use, with the rows already on the device.
     blocks = jax.device_put(to_blocks(features, np.float32))
@@ -185,8 +185,8 @@ def profile() -> Iterator[Row]:
     import jax
 
     import osumcs_jax as ox
-    from osumcs_jax import runtime
     from osumcs_jax.methods import learners
+    from osumcs_jax.runtime import compiling, devices
 
     spent: Counter[str] = Counter()
 
@@ -199,10 +199,10 @@ def profile() -> Iterator[Row]:
 
         return call
 
-    compiled = runtime._compiled
-    runtime._compiled = lambda function, selects: timed(function.__name__, compiled(function, selects))
+    compiled = compiling._compiled
+    compiling._compiled = lambda function, selects: timed(function.__name__, compiled(function, selects))
     learners.grow_forest = timed("grow_forest", learners.grow_forest)
-    runtime._MAX_THREADS = 1
+    devices._MAX_THREADS = 1
     for name in SCENARIOS:
         ox.sweep(name, PAPER, BUDGETS, replications=2)
         spent.clear()

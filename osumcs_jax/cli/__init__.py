@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import typer
 
 from osumcs_jax.cli import demo, experiments, labelling, reporting
-from osumcs_jax.cli.cache import enable_compilation_cache
 from osumcs_jax.cli.output import tell
+from osumcs_jax.runtime.cache import enable_compilation_cache
 
 app = typer.Typer(
     help="Choose which rows to label, and get GLM coefficients with valid intervals from few labels.",

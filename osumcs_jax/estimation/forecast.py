@@ -7,9 +7,9 @@ from jax.typing import ArrayLike
 
 from osumcs_jax.estimation.problem import Problem
 from osumcs_jax.estimation.sampling import UNDRAWN, Sampling, next_floor, raise_probabilities, training_rows
-from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods import BY_NAME
 from osumcs_jax.methods.expected import expected_covariance, expected_squares
+from osumcs_jax.runtime.layout import to_blocks
 from osumcs_jax.settings import Settings
 
 

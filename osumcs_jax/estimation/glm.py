@@ -15,9 +15,10 @@ from osumcs_jax.estimation.notes import report, single
 from osumcs_jax.estimation.problem import build_problem
 from osumcs_jax.estimation.results import Result
 from osumcs_jax.estimation.validation import as_numbers, as_vector, check_outcomes, name_rows, outside_support
-from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods.census import fit_every_row
-from osumcs_jax.runtime import computing, kernel, resolve_devices, resolve_dtype, worker_threads
+from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype, worker_threads
+from osumcs_jax.runtime.layout import to_blocks
 from osumcs_jax.settings import check_choice
 
 # A chunk of this many numbers stays in a CPU's cache; accelerators want far larger ones.

@@ -20,9 +20,10 @@ from osumcs_jax.estimation.validation import (
     column_names,
     outside_support,
 )
-from osumcs_jax.layout import aligned_zeros, borrow, pool_blocks, sample_capacity, to_blocks
 from osumcs_jax.methods.batch import Batch, Past, Spec
-from osumcs_jax.runtime import computing, require_memory, resolve_devices, resolve_dtype
+from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
+from osumcs_jax.runtime.layout import aligned_zeros, borrow, pool_blocks, sample_capacity, to_blocks
+from osumcs_jax.runtime.memory import require_memory
 from osumcs_jax.settings import CRITERIA, History, Settings
 
 # A study holds about this many numbers for each row beside its copy of the columns.

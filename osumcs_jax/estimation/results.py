@@ -14,7 +14,7 @@ from osumcs_jax.core.status import Status
 from osumcs_jax.estimation.contrasts import contrast_matrix
 from osumcs_jax.estimation.validation import as_matrix, as_numbers, as_vector, check_finite
 from osumcs_jax.messages import printable
-from osumcs_jax.runtime import computing
+from osumcs_jax.runtime.devices import computing
 
 
 class WaldTest(NamedTuple):

@@ -12,10 +12,10 @@ from osumcs_jax.core.status import Status
 from osumcs_jax.estimation.notes import report, safeguard_notes, single, warn
 from osumcs_jax.estimation.problem import Problem
 from osumcs_jax.estimation.results import Result
-from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods import BY_NAME
 from osumcs_jax.methods.batch import Batch, Labelled, pad_labelled
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.layout import to_blocks
 from osumcs_jax.settings import Settings, check_count
 
 UNDRAWN, KNOWN, PILOT = -1, 0, 1

@@ -12,7 +12,7 @@ from osumcs_jax.core.blocks import Pool, sum_blocks, take_rows
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
-from osumcs_jax.layout import sample_capacity
+from osumcs_jax.runtime.layout import sample_capacity
 from osumcs_jax.settings import Options
 
 

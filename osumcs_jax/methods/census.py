@@ -8,7 +8,7 @@ from osumcs_jax.core.estimators import Estimate, weighted_estimate
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.kernels import SOLVERS
 from osumcs_jax.core.likelihood import Rows
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
 
 
 @kernel

@@ -15,7 +15,7 @@ from osumcs_jax.methods.batch import Batch, Design, Labelled, gather
 from osumcs_jax.methods.influence import fit_pilot, influence_matrix, leverage, pool_information, score_scale
 from osumcs_jax.methods.outcome import Outcome, fit_outcome
 from osumcs_jax.methods.spread import fit_spread
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
 
 
 def efficient_design(batch: Batch, labelled: Labelled) -> Design:

@@ -12,7 +12,7 @@ from osumcs_jax.methods.efficient import working_coefficients
 from osumcs_jax.methods.influence import pool_information, score_scale
 from osumcs_jax.methods.outcome import fit_outcome
 from osumcs_jax.methods.spread import fit_spread
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
 
 
 def expected_squares(batch: Batch, labelled: Labelled, method: str) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from osumcs_jax.core.linalg import gram, invert, matmul
 from osumcs_jax.core.newton import Solution, newton, with_fallback
 from osumcs_jax.core.status import Safeguard, Status
 from osumcs_jax.methods.batch import Batch, Labelled, Spec, gather, pool_moments
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
 
 # The penalty on a coefficient, in rows of data. On a logit scale it is a prior sd of 1.4 per column sd.
 RIDGE_ROWS = 0.5

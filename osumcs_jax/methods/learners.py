@@ -12,10 +12,10 @@ from sklearn.base import clone, is_classifier
 
 from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks, take_rows
 from osumcs_jax.core.forest import Forest, predict_forest
-from osumcs_jax.layout import stack
 from osumcs_jax.methods.batch import Batch
 from osumcs_jax.methods.trees import empty_forest, grow_forest
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.layout import stack
 
 FOLDS = 5
 _MIN_ROWS = 10

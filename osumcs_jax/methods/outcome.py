@@ -23,7 +23,7 @@ from osumcs_jax.methods.candidates import (
 )
 from osumcs_jax.methods.influence import expected_curvature, influence_matrix, leverage, score_scale
 from osumcs_jax.methods.learners import Learner, Table, features, fold_of
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
 
 # No forest is grown once sampling adds less than this share to the variance of labelling every row.
 _NEGLIGIBLE_SHARE = 0.1

@@ -18,7 +18,7 @@ from osumcs_jax.core.status import Status
 from osumcs_jax.methods.batch import Batch, Design, Labelled, Spec
 from osumcs_jax.methods.influence import Pilot, expected_curvature, fit_pilot, leverage, score_scale
 from osumcs_jax.methods.learners import Learner, Table, features
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
 
 # E[y²] − 2μE[y] + μ² from two forests can be negative. This share of its pilot mean is its floor.
 _MOMENT_FLOOR = 1e-2

@@ -13,7 +13,7 @@ from osumcs_jax.methods.batch import Batch, Labelled, Spec
 from osumcs_jax.methods.candidates import Basis, by_fold, column_scales, columns, cross_fit
 from osumcs_jax.methods.learners import Learner, fold_of
 from osumcs_jax.methods.outcome import Outcome, Training, block_positions, put_labelled
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
 
 _VARIANCE_PURPOSE = 3
 _TREND_RIDGE_ROWS = 40.0

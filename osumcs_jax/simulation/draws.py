@@ -15,9 +15,9 @@ from jax import Array
 
 from osumcs_jax.core.blocks import positions, put_rows, take_rows
 from osumcs_jax.core.probabilities import mix_with_uniform, next_probabilities, raise_to, solve_scale
-from osumcs_jax.layout import sample_capacity
 from osumcs_jax.methods.batch import Labelled
-from osumcs_jax.runtime import kernel
+from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.layout import sample_capacity
 from osumcs_jax.simulation.random import as_key, uniform
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from osumcs_jax.runtime import resolve_devices
+from osumcs_jax.runtime.devices import resolve_devices
 from osumcs_jax.simulation.plan import Plan
 from osumcs_jax.simulation.replicate import run_replications
 from osumcs_jax.simulation.storage import Record

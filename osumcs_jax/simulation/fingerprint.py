@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from osumcs_jax.core.families import Family
-from osumcs_jax.runtime import computing, kernel
+from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.devices import computing
 from osumcs_jax.simulation.plan import Plan, Pools
 
 # Raise it when a change alters the numbers of a sweep, so that no checkpoint mixes two algorithms.

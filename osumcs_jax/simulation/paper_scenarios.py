@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks
 from osumcs_jax.core.linalg import matmul
-from osumcs_jax.layout import pool_blocks
-from osumcs_jax.runtime import computing, kernel
+from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.devices import computing
+from osumcs_jax.runtime.layout import pool_blocks
 from osumcs_jax.settings import check_choice
 from osumcs_jax.simulation.random import (
     as_key,

@@ -9,8 +9,8 @@ import numpy as np
 
 from osumcs_jax.core.families import get_family
 from osumcs_jax.estimation.problem import coefficient_names, each_surrogate_family, plan_kernels
-from osumcs_jax.layout import to_blocks
 from osumcs_jax.methods.batch import Batch
+from osumcs_jax.runtime.layout import to_blocks
 from osumcs_jax.settings import METHODS, Settings
 from osumcs_jax.simulation.paper_scenarios import PaperGenerator
 from osumcs_jax.simulation.random import Stream, generator, key_data

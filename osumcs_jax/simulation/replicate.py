@@ -7,11 +7,11 @@ import numpy as np
 
 from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.status import Status
-from osumcs_jax.layout import sample_capacity
 from osumcs_jax.methods import BY_NAME, Method
 from osumcs_jax.methods.batch import Design, Labelled
 from osumcs_jax.methods.census import fit_every_row
-from osumcs_jax.runtime import computing
+from osumcs_jax.runtime.devices import computing
+from osumcs_jax.runtime.layout import sample_capacity
 from osumcs_jax.settings import split_budget
 from osumcs_jax.simulation import draws
 from osumcs_jax.simulation.plan import Plan, Pools

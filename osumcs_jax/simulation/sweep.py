@@ -12,14 +12,8 @@ from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
 from osumcs_jax.estimation.validation import check_budget
 from osumcs_jax.messages import printable
-from osumcs_jax.runtime import (
-    available_memory,
-    computing,
-    require_memory,
-    resolve_devices,
-    resolve_dtype,
-    worker_threads,
-)
+from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype, worker_threads
+from osumcs_jax.runtime.memory import available_memory, require_memory
 from osumcs_jax.settings import METHODS, Options, Settings, check_choice, check_count, split_budget
 from osumcs_jax.simulation.execution import Task, as_executor, run_locally, run_remotely
 from osumcs_jax.simulation.fingerprint import describe_scenario, describe_sweep

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 
 import osumcs_jax as ox
 from osumcs_jax.estimation import problem
-from osumcs_jax.layout import aligned_zeros
+from osumcs_jax.runtime.layout import aligned_zeros
 
 METHODS = ["uniform", "osumc", "osumcs", "efficient"]
 SIZES = {"pilot_size": 200, "budget": 400}

@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from jax import export
 
 import osumcs_jax as ox
-from osumcs_jax import runtime
+from osumcs_jax.runtime import compiling
 
 CALL = (
     "ox.sweep(ox.scenario('logistic/mzNormal', 10_000), ['uniform', 'osumcs'], [1000], replications=%d, %s)"
@@ -185,8 +185,8 @@ def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):
 
         return call
 
-    compiled = runtime._compiled
-    monkeypatch.setattr(runtime, "_compiled", lower_instead)
+    compiled = compiling._compiled
+    monkeypatch.setattr(compiling, "_compiled", lower_instead)
     scenario = ox.scenario("logistic/mzNormal", 10_000)
     ox.sweep(scenario, ["osumc", "osumcs", "efficient", "all_labels"], replications=1)
     assert {"_generate", "forest_on_pool", "_augment", "_fit_stack", "_estimate"} <= set(lowered)

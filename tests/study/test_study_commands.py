@@ -10,7 +10,7 @@ import pytest
 
 import osumcs_jax as ox
 from osumcs_jax import cli
-from osumcs_jax.cli.cache import enable_compilation_cache
+from osumcs_jax.runtime.cache import enable_compilation_cache
 
 INIT = "init new --data pool.csv --surrogate obese_self --id seqn --formula"
 
