@@ -57,7 +57,7 @@ def init(
 ) -> None:
     """Begin a study of a pool of rows."""
     check_destination(path)
-    from osumcs_jax.labelling.formula import ModelFormula
+    from osumcs_jax.formulas.formula import ModelFormula
     from osumcs_jax.labelling.study import Study
     from osumcs_jax.tables import read_table
 

@@ -31,12 +31,12 @@ def status(
     overwrite: Overwrite = False,
 ) -> None:
     """Show what has been drawn and labelled."""
-    from osumcs_jax.labelling import reports, storage
+    from osumcs_jax.labelling import reports, study_file
     from osumcs_jax.labelling.ledger import history_table
     from osumcs_jax.tables import write_table
 
     check_outputs(path, overwrite, plot=plot, table=ledger)
-    contents = storage.load(path)
+    contents = study_file.load(path)
     pool, progress = contents.pool, contents.progress()
     facts = {
         "formula": pool.formula,

@@ -11,7 +11,8 @@ from osumcs_jax.estimation.notes import warn
 from osumcs_jax.estimation.problem import build_problem
 from osumcs_jax.estimation.results import Result
 from osumcs_jax.estimation.sampling import Sampling, fit_sampling, next_wave, start_sampling
-from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Pool, Wave
+from osumcs_jax.formulas.pool_tables import PoolTables
+from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Wave
 from osumcs_jax.labelling.ledger import now
 from osumcs_jax.labelling.nonresponse import LEAST_RESPONSE, response_probabilities
 from osumcs_jax.labelling.plan import Forecast
@@ -22,12 +23,12 @@ from osumcs_jax.settings import History, Settings
 class _LazyEncoder:
     """Evaluates the stored formula only once a prediction asks for it, and only if it passes the checks."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: PoolTables) -> None:
         self._pool = pool
 
     @cached_property
     def _encoder(self) -> Any:
-        from osumcs_jax.labelling.formula import Encoder, ModelFormula
+        from osumcs_jax.formulas.formula import Encoder, ModelFormula
 
         pool = self._pool
         covariates = pool.tables.get("covariate", pool.tables["x"].iloc[:, :0])

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.labelling.cells import place, read_numbers
-from osumcs_jax.labelling.ids import IdLookup, id_text
+from osumcs_jax.formulas.cells import place, read_numbers
+from osumcs_jax.formulas.ids import IdLookup, id_text
 from osumcs_jax.messages import counted, listed, quoted
 
-OUTCOME_SCALES = {"log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p, "sqrt": np.sqrt}
 _FAULTS_SHOWN = 20
 _WRONG_FAMILY = (
     "\nIf the study has the wrong family, begin another with the same pool and seed: "

@@ -5,7 +5,7 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 
-from osumcs_jax.labelling.contents import Pool
+from osumcs_jax.formulas.pool_tables import PoolTables
 
 # Below this, a few rows would carry the whole estimate.
 LEAST_RESPONSE = 0.05
@@ -13,7 +13,7 @@ _FEATURE_LIMIT = 5.0
 
 
 def response_probabilities(
-    pool: Pool, probabilities: np.ndarray, asked: np.ndarray, labelled: np.ndarray
+    pool: PoolTables, probabilities: np.ndarray, asked: np.ndarray, labelled: np.ndarray
 ) -> np.ndarray:
     """Each row's chance of yielding a label once drawn, from a ridge logistic fit to the `asked` rows.
 

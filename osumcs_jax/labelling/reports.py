@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.labelling.cells import find_column
-from osumcs_jax.labelling.contents import Contents, Pool
-from osumcs_jax.labelling.ids import holds_integers
+from osumcs_jax.formulas.cells import find_column
+from osumcs_jax.formulas.ids import holds_integers
+from osumcs_jax.formulas.pool_tables import PoolTables
+from osumcs_jax.labelling.contents import Contents
 from osumcs_jax.labelling.ledger import history_table
 
 
-def _table(pool: Pool, rows: np.ndarray, columns: Iterable[tuple[str, Any]]) -> pd.DataFrame:
+def _table(pool: PoolTables, rows: np.ndarray, columns: Iterable[tuple[str, Any]]) -> pd.DataFrame:
     """The ids and further columns. A name that is taken gets a trailing underscore."""
     table = {pool.id_name: pool.id_values(rows)}
     for name, values in columns:

@@ -16,10 +16,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.labelling import reports, storage, stored_settings
-from osumcs_jax.labelling.cells import cite
-from osumcs_jax.labelling.contents import NEVER_DRAWN, SOURCE_ATTRIBUTE, Contents, Pool, Source
-from osumcs_jax.labelling.ids import IdLookup
+from osumcs_jax.formulas.cells import cite
+from osumcs_jax.formulas.ids import IdLookup
+from osumcs_jax.formulas.pool_tables import SOURCE_ATTRIBUTE, PoolTables, Source
+from osumcs_jax.labelling import reports, stored_settings, study_file
+from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents
 from osumcs_jax.labelling.ledger import Entry, Receipt, Support, now, paired, review_batch
 from osumcs_jax.labelling.plan import Plan, make_plan
 from osumcs_jax.messages import counted, quoted
@@ -73,7 +74,7 @@ class Study:
         options: Options | None = None,
         seed: int = 0,
     ) -> None:
-        from osumcs_jax.labelling.pool import array_pool
+        from osumcs_jax.formulas.building import array_pool
 
         settings = Settings(method, target, criterion, surrogate_family, options or Options())
         pool = array_pool(X, s, offset=offset, extra=extra, names=names, known=known, history=history)
@@ -106,7 +107,7 @@ class Study:
         and the outcome. Rows that miss a covariate are an error unless `drop_missing` is set. The other
         arguments are those of `Study`.
         """
-        from osumcs_jax.labelling.pool import formula_pool
+        from osumcs_jax.formulas.building import formula_pool
 
         settings = Settings(method, target, criterion, surrogate_family, options or Options())
         roles: dict[str, Any] = {"id": id, "surrogate": surrogate, "extra": extra, "known": known}
@@ -117,7 +118,7 @@ class Study:
             study._contents.source = Source(**data.attrs[SOURCE_ATTRIBUTE])
         return study
 
-    def _begin(self, pool: Pool, family: str | Family, settings: Settings, seed: int) -> None:
+    def _begin(self, pool: PoolTables, family: str | Family, settings: Settings, seed: int) -> None:
         from osumcs_jax.core.families import get_family
 
         self._family, self._settings = get_family(family), settings
@@ -132,7 +133,7 @@ class Study:
         # A fault in the pool must show now, before anyone pays for a label.
         self._engine.check()
 
-    def _checked_labels(self, pool: Pool, role: str) -> pd.DataFrame:
+    def _checked_labels(self, pool: PoolTables, role: str) -> pd.DataFrame:
         column = pool.tables[role].iloc[:, 0]
         values, faulty = self._support.read(column)
         if role == "history_y":
@@ -153,7 +154,7 @@ class Study:
         A file cannot hold your own `Family` or scikit-learn models: pass them again.
         """
         study = cls.__new__(cls)
-        study._contents = storage.load(Path(path))
+        study._contents = study_file.load(Path(path))
         study._family, study._settings = stored_settings.unpack(study._contents.settings, family, options)
         return study
 
@@ -163,7 +164,7 @@ class Study:
         Labels that others saved there meanwhile are kept. Any other file is left as it is.
         """
         path = Path(path)
-        (storage.update if path.is_file() else storage.create)(self._contents, path)
+        (study_file.update if path.is_file() else study_file.create)(self._contents, path)
 
     @cached_property
     def _engine(self) -> Engine:

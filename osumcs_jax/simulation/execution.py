@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from osumcs_jax.runtime.devices import resolve_devices
-from osumcs_jax.simulation.plan import Plan
+from osumcs_jax.simulation.experiment import Experiment
 from osumcs_jax.simulation.replicate import run_replications
-from osumcs_jax.simulation.storage import Record
+from osumcs_jax.simulation.sweep_file import Record
 
 # Enough to keep a large cluster busy without queueing a whole sweep on its scheduler.
 _REMOTE_WINDOW = 512
 
 
 class Task(NamedTuple):
-    plan: Plan
+    experiment: Experiment
     replications: list[int]
     batch_size: int
 
@@ -75,8 +75,8 @@ def as_executor(executor: Any) -> Executor:
 
 
 @lru_cache(maxsize=4)
-def _unpack(packed: bytes) -> Plan:
-    """A worker keeps the plan, so that a user's functions stay the same objects and compile once."""
+def _unpack(packed: bytes) -> Experiment:
+    """A worker keeps the experiment, so that a user's functions stay the same objects and compile once."""
     return cloudpickle.loads(packed)
 
 
@@ -87,12 +87,12 @@ def _run_remotely(packed: bytes, replications: list[int], batch_size: int, devic
 
 def run_remotely(tasks: list[Task], executor: Executor, device: Any, finish: Finish) -> list[Task]:
     """Returns the tasks left over if the executor broke, as a process pool does when a worker dies."""
-    packed = {plan: cloudpickle.dumps(plan) for plan in {task.plan for task in tasks}}
+    packed = {experiment: cloudpickle.dumps(experiment) for experiment in {task.experiment for task in tasks}}
     left = {id(task): task for task in tasks}
 
     def submit(index: int, task: Task) -> Future[Record]:
         return executor.submit(
-            _run_remotely, packed[task.plan], task.replications, task.batch_size, device, index
+            _run_remotely, packed[task.experiment], task.replications, task.batch_size, device, index
         )
 
     def finish_one(task: Task, record: Record) -> None:

@@ -14,7 +14,7 @@ from jax import Array
 from osumcs_jax.core.families import Family
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.devices import computing
-from osumcs_jax.simulation.plan import Plan, Pools
+from osumcs_jax.simulation.experiment import Experiment, Pools
 
 # Raise it when a change alters the numbers of a sweep, so that no checkpoint mixes two algorithms.
 ALGORITHM = 1
@@ -44,25 +44,25 @@ def _plain(value: Any) -> Any:
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
-def describe_scenario(plan: Plan, first: Pools | None) -> dict[str, Any]:
+def describe_scenario(experiment: Experiment, first: Pools | None) -> dict[str, Any]:
     """A generator is known by the first pool that it makes; the paper's are known by name."""
-    scenario = plan.scenario
+    scenario = experiment.scenario
     data = repr(scenario.generate)
     if first is not None:
         data = _digest([first.batch.pool, first.batch.past, first.y, first.to_user])
     described = {
         name: getattr(scenario, name) for name in ("family", "coef", "pool_size", "surrogate_family")
     }
-    return {**described, "target": plan.settings.target, "data": data}
+    return {**described, "target": experiment.settings.target, "data": data}
 
 
-def describe_sweep(plan: Plan, scenarios: dict[str, Any]) -> dict[str, Any]:
-    options = plan.settings.options
+def describe_sweep(experiment: Experiment, scenarios: dict[str, Any]) -> dict[str, Any]:
+    options = experiment.settings.options
     described = {
         "algorithm": ALGORITHM,
-        **{name: getattr(plan, name) for name in ("methods", "budgets", "pilot_size", "waves", "seed")},
-        "dtype": plan.dtype.name,
-        "criterion": plan.settings.criterion,
+        **{name: getattr(experiment, name) for name in ("methods", "budgets", "pilot_size", "waves", "seed")},
+        "dtype": experiment.dtype.name,
+        "criterion": experiment.settings.criterion,
         "options": {field.name: getattr(options, field.name) for field in fields(options)},
         "scenarios": scenarios,
     }

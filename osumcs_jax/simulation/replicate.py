@@ -14,10 +14,10 @@ from osumcs_jax.runtime.devices import computing
 from osumcs_jax.runtime.layout import sample_capacity
 from osumcs_jax.settings import split_budget
 from osumcs_jax.simulation import draws
-from osumcs_jax.simulation.plan import Plan, Pools
+from osumcs_jax.simulation.experiment import Experiment, Pools
 from osumcs_jax.simulation.random import Stream, generator, key_data
 from osumcs_jax.simulation.scenarios import Replay
-from osumcs_jax.simulation.storage import Record, join_records
+from osumcs_jax.simulation.sweep_file import Record, join_records
 
 # Budgets are vmapped in groups of this size, so that one compiled shape serves any list of them.
 _BUDGET_GROUP = 4
@@ -35,38 +35,43 @@ class _Fits(NamedTuple):
     labels: np.ndarray
 
 
-def run_replications(plan: Plan, replications: list[int], batch_size: int, device: Any) -> Record:
+def run_replications(experiment: Experiment, replications: list[int], batch_size: int, device: Any) -> Record:
     records = []
-    with computing(plan.dtype, device):
+    with computing(experiment.dtype, device):
         for start in range(0, len(replications), batch_size):
             wanted = replications[start : start + batch_size]
             # A short last batch repeats a replication rather than compile another shape.
             padded = wanted + wanted[-1:] * (batch_size - len(wanted))
-            batches = plan.pools(padded, device)
+            batches = experiment.pools(padded, device)
             indices = np.split(np.array(padded), len(batches))
             records += [
-                _Replications(plan, pools, each).run() for pools, each in zip(batches, indices, strict=True)
+                _Replications(experiment, pools, each).run()
+                for pools, each in zip(batches, indices, strict=True)
             ]
     return join_records(records)
 
 
 class _Replications:
-    def __init__(self, plan: Plan, pools: Pools, indices: np.ndarray) -> None:
-        self.plan, self.pools, self.indices = plan, pools, indices
+    def __init__(self, experiment: Experiment, pools: Pools, indices: np.ndarray) -> None:
+        self.experiment, self.pools, self.indices = experiment, pools, indices
         self.batch, self.valid = pools.batch, pools.batch.pool.valid
-        self._keys = np.stack([key_data(generator(plan.seed, each, Stream.DRAW)) for each in indices])
+        self._keys = np.stack([key_data(generator(experiment.seed, each, Stream.DRAW)) for each in indices])
         self._luck = draws.uniforms(None, self._keys, self.valid, wave=0)
-        self._pilot, self._mix = self._label_pilot(), float(plan.settings.options.mix)
-        truth_unknown = self.batch.spec.target == "pool" and not isinstance(plan.scenario.generate, Replay)
-        self._census: Any = self._fit_census() if truth_unknown or "all_labels" in plan.methods else None
+        self._pilot, self._mix = self._label_pilot(), float(experiment.settings.options.mix)
+        truth_unknown = self.batch.spec.target == "pool" and not isinstance(
+            experiment.scenario.generate, Replay
+        )
+        self._census: Any = (
+            self._fit_census() if truth_unknown or "all_labels" in experiment.methods else None
+        )
 
     def run(self) -> Record:
-        by_method = [self._run_method(name) for name in self.plan.methods]
+        by_method = [self._run_method(name) for name in self.experiment.methods]
         fits = (np.stack(parts, axis=1) for parts in zip(*by_method, strict=True))
         return Record(self.pools.names, self.indices, self._truth(), *fits)
 
     def _truth(self) -> np.ndarray:
-        scenario = self.plan.scenario
+        scenario = self.experiment.scenario
         if isinstance(scenario.generate, Replay):
             return np.tile(scenario.generate.truth, (len(self.indices), 1))
         if self.batch.spec.target == "population":
@@ -74,15 +79,17 @@ class _Replications:
         return self._census.coef[:, 0]
 
     def _run_method(self, name: str) -> _Fits:
-        plan, budgets = self.plan, len(self.plan.budgets)
+        experiment, budgets = self.experiment, len(self.experiment.budgets)
         if name == "all_labels":
             return _Fits(*(part.repeat(budgets, axis=1) for part in self._census))
         method = BY_NAME["uniform" if name == "uniform_total" else name]
         design = method.design(self.batch, self._pilot[0] if method.needs_pilot else None)
         if method.needs_pilot and method.keeps_pilot:
-            parts = [self._in_waves(method, design, budget) for budget in plan.budgets]
+            parts = [self._in_waves(method, design, budget) for budget in experiment.budgets]
         else:
-            sizes = [budget + plan.pilot_size * (name == "uniform_total") for budget in plan.budgets]
+            sizes = [
+                budget + experiment.pilot_size * (name == "uniform_total") for budget in experiment.budgets
+            ]
             parts = self._afresh(method, design, sizes)
         estimate, labels = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :budgets], *parts)
         pilot_status = np.asarray(design.status)[:, None]
@@ -103,7 +110,7 @@ class _Replications:
     def _afresh(self, method: Method, design: Design, sizes: list[int]) -> list[Outcome]:
         arrays, parts = (design.score, self.valid, self._luck, self.pools.y), []
         largest = draws.draw_largest(arrays, self._pilot[1].labelled, self._mix, max(sizes))
-        guess, pilot_size = np.asarray(design.start), self.plan.pilot_size * method.needs_pilot
+        guess, pilot_size = np.asarray(design.start), self.experiment.pilot_size * method.needs_pilot
         for start in range(0, len(sizes), _BUDGET_GROUP):
             group = (sizes[start : start + _BUDGET_GROUP] + sizes[-1:] * _BUDGET_GROUP)[:_BUDGET_GROUP]
             weight, spent = draws.thin(None, largest, sizes=np.array(group, np.int32), pilot_size=pilot_size)
@@ -116,8 +123,8 @@ class _Replications:
         return parts
 
     def _in_waves(self, method: Method, design: Design, budget: int) -> Outcome:
-        (labelled, progress), total = self._pilot, self.plan.pilot_size
-        for wave, size in enumerate(split_budget(budget, self.plan.waves)):
+        (labelled, progress), total = self._pilot, self.experiment.pilot_size
+        for wave, size in enumerate(split_budget(budget, self.experiment.waves)):
             luck, total = self._luck, total + size
             if wave:
                 design = method.design(self.batch.fresh(), labelled)
@@ -127,7 +134,7 @@ class _Replications:
         return method.estimate(self.batch, labelled.as_one_budget(), design.start), count[:, None]
 
     def _label_pilot(self) -> tuple[Labelled, draws.Progress]:
-        size = self.plan.pilot_size
+        size = self.experiment.pilot_size
         rows = np.pad(self.pools.pilot, ((0, 0), (0, sample_capacity(size) - size))).astype(np.int32)
         return draws.label_pilot(None, self.pools.y, self.valid, rows, size=size)
 
@@ -136,5 +143,5 @@ class _Replications:
         estimate = fit_every_row(
             (spec.family, "newton", spec.target), self.batch.pool, self.pools.y, self.valid
         )
-        labels = np.full((len(self.indices), 1), self.plan.scenario.pool_size)
+        labels = np.full((len(self.indices), 1), self.experiment.scenario.pool_size)
         return self._for_users(jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], estimate), labels)

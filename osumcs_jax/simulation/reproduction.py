@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from osumcs_jax.settings import Options
+from osumcs_jax.simulation.experiment import SWEEP_METHODS
 from osumcs_jax.simulation.paper_scenarios import SCENARIOS, scenario
-from osumcs_jax.simulation.plan import SWEEP_METHODS
 from osumcs_jax.simulation.runs import summarise
 from osumcs_jax.simulation.superconductivity import Superconductivity
 from osumcs_jax.simulation.sweep import sweep

@@ -11,7 +11,7 @@ import pandas as pd
 from osumcs_jax.core.status import Status
 from osumcs_jax.estimation.results import normal_quantile
 from osumcs_jax.settings import check_choice
-from osumcs_jax.simulation.storage import Record, load_checkpoint, read_runs, write_runs
+from osumcs_jax.simulation.sweep_file import Record, load_checkpoint, read_runs, write_runs
 
 _CELL = ["scenario", "method", "budget"]
 

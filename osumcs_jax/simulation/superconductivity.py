@@ -11,7 +11,7 @@ from osumcs_jax.datasets import standardized_design
 from osumcs_jax.estimation.validation import check_finite
 from osumcs_jax.simulation.random import Stream, generator
 from osumcs_jax.simulation.scenarios import Scenario
-from osumcs_jax.simulation.storage import Record
+from osumcs_jax.simulation.sweep_file import Record
 
 SOURCE = "train.csv of the UCI Superconductivty Data, https://doi.org/10.24432/C53P47"
 TRAINING_ROWS = 19_000

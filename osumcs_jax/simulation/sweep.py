@@ -16,12 +16,12 @@ from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
 from osumcs_jax.runtime.memory import available_memory, require_memory
 from osumcs_jax.settings import METHODS, Options, Settings, check_choice, check_count, split_budget
 from osumcs_jax.simulation.execution import Task, as_executor, run_locally, run_remotely
+from osumcs_jax.simulation.experiment import SWEEP_METHODS, Experiment
 from osumcs_jax.simulation.fingerprint import describe_scenario, describe_sweep
 from osumcs_jax.simulation.paper_scenarios import PaperGenerator, scenario
-from osumcs_jax.simulation.plan import SWEEP_METHODS, Plan
 from osumcs_jax.simulation.runs import Runs
 from osumcs_jax.simulation.scenarios import Replay, Scenario
-from osumcs_jax.simulation.storage import Record, join_records, open_checkpoint, save_chunk
+from osumcs_jax.simulation.sweep_file import Record, join_records, open_checkpoint, save_chunk
 
 # The least number of replications that are sent to a worker, and saved, together.
 _TASK_SIZE = 4
@@ -85,42 +85,48 @@ def sweep(
     remote = None if executor is None else as_executor(executor)
     devices = resolve_devices(device if remote is None else None)
 
-    plans, described, sizes, threads = [], {}, {}, worker_threads(devices)
+    experiments, described, sizes, threads = [], {}, {}, worker_threads(devices)
     for each in chosen:
         settings = Settings(target=_target(each, target), criterion=criterion, options=options or Options())
-        plan = Plan(each, methods, budgets, pilot_size, waves, seed, settings, dtype)
-        columns, described[each.name] = _inspect(plan, devices[0])
-        sizes[plan], room = _batch_size(
-            plan, columns, replications, chunk_size, devices[0], local=remote is None
+        experiment = Experiment(each, methods, budgets, pilot_size, waves, seed, settings, dtype)
+        columns, described[each.name] = _inspect(experiment, devices[0])
+        sizes[experiment], room = _batch_size(
+            experiment, columns, replications, chunk_size, devices[0], local=remote is None
         )
-        plans.append(plan)
+        experiments.append(experiment)
         threads = min(threads, room)
-    recorded = describe_sweep(plans[0], described)
+    recorded = describe_sweep(experiments[0], described)
     done = {} if checkpoint is None else open_checkpoint(Path(checkpoint), recorded)
 
     parts: dict[str, list[Record]] = {
         each.name: [done[each.name]] if each.name in done else [] for each in chosen
     }
     missing = {
-        plan: np.setdiff1d(np.arange(replications), done[name].replication if name in done else []).tolist()
-        for plan, name in zip(plans, parts, strict=True)
+        experiment: np.setdiff1d(
+            np.arange(replications), done[name].replication if name in done else []
+        ).tolist()
+        for experiment, name in zip(experiments, parts, strict=True)
     }
-    tasks = [task for plan in plans for task in _tasks(plan, missing[plan], sizes[plan])]
+    tasks = [
+        task
+        for experiment in experiments
+        for task in _tasks(experiment, missing[experiment], sizes[experiment])
+    ]
     with _progress_bar(progress) as bar:
         rows = {
-            plan: bar.add_task(
-                printable(plan.scenario.name),
+            experiment: bar.add_task(
+                printable(experiment.scenario.name),
                 total=replications,
-                completed=replications - len(missing[plan]),
+                completed=replications - len(missing[experiment]),
             )
-            for plan in plans
+            for experiment in experiments
         }
 
         def finish(task: Task, record: Record) -> None:
             if checkpoint is not None:
-                save_chunk(Path(checkpoint), recorded, task.plan.scenario.name, record)
-            parts[task.plan.scenario.name].append(record)
-            bar.advance(rows[task.plan], len(task.replications))
+                save_chunk(Path(checkpoint), recorded, task.experiment.scenario.name, record)
+            parts[task.experiment.scenario.name].append(record)
+            bar.advance(rows[task.experiment], len(task.replications))
 
         if remote is not None:
             tasks = run_remotely(tasks, remote, device, finish)
@@ -143,10 +149,10 @@ def _target(source: Scenario, target: str | None) -> str:
     return target or ("pool" if source.coef is None else "population")
 
 
-def _inspect(plan: Plan, device: Any) -> tuple[int, dict[str, Any]]:
-    """Check a plan against its first pool. Returns the number of coefficients and its description."""
-    source = plan.scenario
-    check_budget("A budget", max(plan.budgets), plan.pilot_size, source.pool_size, 0)
+def _inspect(experiment: Experiment, device: Any) -> tuple[int, dict[str, Any]]:
+    """Check an experiment against its first pool. Returns the number of coefficients and its description."""
+    source = experiment.scenario
+    check_budget("A budget", max(experiment.budgets), experiment.pilot_size, source.pool_size, 0)
     first = None
     if not isinstance(source.generate, PaperGenerator):
         columns = 1 if source.coef is None else len(source.coef)
@@ -155,20 +161,26 @@ def _inspect(plan: Plan, device: Any) -> tuple[int, dict[str, Any]]:
             f"A pool of {source.pool_size:,} rows",
             "Use a smaller pool_size.",
         )
-        with computing(plan.dtype, device):
-            first = plan.pools([0], device)[0]
+        with computing(experiment.dtype, device):
+            first = experiment.pools([0], device)[0]
     columns = len(source.coef if first is None else first.names)
-    check_budget("A budget", min(plan.budgets), plan.pilot_size, source.pool_size, columns)
-    return columns, describe_scenario(plan, first)
+    check_budget("A budget", min(experiment.budgets), experiment.pilot_size, source.pool_size, columns)
+    return columns, describe_scenario(experiment, first)
 
 
 def _batch_size(
-    plan: Plan, columns: int, replications: int, chunk_size: int | None, device: Any, *, local: bool
+    experiment: Experiment,
+    columns: int,
+    replications: int,
+    chunk_size: int | None,
+    device: Any,
+    *,
+    local: bool,
 ) -> tuple[int, int]:
     """Replications to vmap together, and how many such batches fit in memory at once."""
-    pool_size = plan.scenario.pool_size
-    each = pool_size * (2 * columns + _WORKING_COLUMNS) * plan.dtype.itemsize
-    results = 2 * replications * len(plan.methods) * len(plan.budgets) * (16 * columns + 10)
+    pool_size = experiment.scenario.pool_size
+    each = pool_size * (2 * columns + _WORKING_COLUMNS) * experiment.dtype.itemsize
+    results = 2 * replications * len(experiment.methods) * len(experiment.budgets) * (16 * columns + 10)
     require_memory(
         results, f"Keeping {replications:,} replications", "Use fewer replications, budgets or methods."
     )
@@ -185,10 +197,10 @@ def _batch_size(
     return size, max(1, available_memory() // (size * each))
 
 
-def _tasks(plan: Plan, replications: list[int], batch_size: int) -> list[Task]:
+def _tasks(experiment: Experiment, replications: list[int], batch_size: int) -> list[Task]:
     size = -(-_TASK_SIZE // batch_size) * batch_size
     return [
-        Task(plan, replications[start : start + size], batch_size)
+        Task(experiment, replications[start : start + size], batch_size)
         for start in range(0, len(replications), size)
     ]
 

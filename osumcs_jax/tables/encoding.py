@@ -6,7 +6,7 @@ import warnings
 
 import pandas as pd
 
-from osumcs_jax.labelling.cells import TEXT, place
+from osumcs_jax.formulas.cells import TEXT, place
 from osumcs_jax.messages import quoted
 
 GUESS = "cp1252"

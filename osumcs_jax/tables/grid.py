@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from osumcs_jax.labelling.cells import TEXT, find_column, name_key
+from osumcs_jax.formulas.cells import TEXT, find_column, name_key
 from osumcs_jax.messages import listed, quoted
 
 HEADER_SEARCH_ROWS = 100

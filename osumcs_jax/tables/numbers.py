@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.labelling.cells import PLAIN_NUMBER, as_text, cite
+from osumcs_jax.formulas.cells import PLAIN_NUMBER, as_text, cite
 from osumcs_jax.messages import quoted
 
 _OTHER_MARK = {".": ",", ",": "."}

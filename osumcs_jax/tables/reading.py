@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 from pandas.api.types import is_string_dtype
 
-from osumcs_jax.labelling.cells import with_sorted_levels
-from osumcs_jax.labelling.contents import SOURCE_ATTRIBUTE, Source
+from osumcs_jax.formulas.cells import with_sorted_levels
+from osumcs_jax.formulas.pool_tables import SOURCE_ATTRIBUTE, Source
 from osumcs_jax.messages import quoted
 from osumcs_jax.tables.content import read_bytes, unpacked
 from osumcs_jax.tables.grid import Request

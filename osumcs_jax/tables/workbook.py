@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from osumcs_jax.labelling.cells import name_key
+from osumcs_jax.formulas.cells import name_key
 from osumcs_jax.messages import listed, quoted
 from osumcs_jax.tables.content import check_size
 from osumcs_jax.tables.grid import HEADER_SEARCH_ROWS, Header, Request, Row, collect, find_header

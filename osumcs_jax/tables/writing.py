@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from osumcs_jax.files import new_file
-from osumcs_jax.labelling.cells import PLAIN_NUMBER
+from osumcs_jax.formulas.cells import PLAIN_NUMBER
 from osumcs_jax.messages import printable
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")

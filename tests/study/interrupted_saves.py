@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from osumcs_jax.labelling import storage
+from osumcs_jax.labelling import study_file
 from osumcs_jax.labelling.ledger import Entry
 
 # Not a multiple of SQLite's page size, so that pages are torn.
@@ -61,16 +61,16 @@ def attempt(save, contents, path, fault, step):
 
 
 def main(original, folder, fault):
-    contents = storage.load(Path(original))
+    contents = study_file.load(Path(original))
     # Long notes make the file grow.
     contents.entries += [
         Entry(int(row), 1.0, "", "note " * 400) for row in np.flatnonzero(contents.waiting())
     ]
     endings = {}
-    for save in (storage.create, storage.update):
+    for save in (study_file.create, study_file.update):
         for step in itertools.count():
             path = Path(folder) / f"{save.__name__}{step}"
-            if save is storage.update:
+            if save is study_file.update:
                 shutil.copy(original, path)
             endings[path.name] = attempt(save, contents, path, fault, step)
             if endings[path.name] == "saved":

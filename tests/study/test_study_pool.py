@@ -6,8 +6,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from osumcs_jax.labelling.formula import Encoder, ModelFormula
-from osumcs_jax.labelling.pool import formula_pool
+from osumcs_jax.formulas.building import formula_pool
+from osumcs_jax.formulas.formula import Encoder, ModelFormula
 
 SIZE = 60
 

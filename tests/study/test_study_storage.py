@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import osumcs_jax as ox
-from osumcs_jax.labelling import storage
+from osumcs_jax.labelling import study_file
 from osumcs_jax.tables import read_table
 
 HERE = Path(__file__).parent
@@ -159,7 +159,7 @@ def test_a_different_wave_cannot_replace_the_stored_one(begin, path):
 
 
 def test_a_file_that_stays_locked_gives_a_message(path, monkeypatch):
-    monkeypatch.setattr(storage, "LOCK_WAIT_SECONDS", 0.01)
+    monkeypatch.setattr(study_file, "LOCK_WAIT_SECONDS", 0.01)
     with closing(sqlite3.connect(path)) as other:
         other.execute("BEGIN EXCLUSIVE")
         with pytest.raises(TimeoutError, match="Another program is holding"):
@@ -171,7 +171,7 @@ def test_a_file_that_stays_locked_gives_a_message(path, monkeypatch):
 def test_an_interrupted_save_is_whole_or_absent(tmp_path, fault):
     command = [sys.executable, HERE / "interrupted_saves.py", HERE / "version1.study", tmp_path, fault]
     attempts = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=100).stdout)
-    before = storage.load(HERE / "version1.study").entries
+    before = study_file.load(HERE / "version1.study").entries
     for kind in ("create", "update"):
         endings = [ending for name, ending in attempts.items() if name.startswith(kind)]
         assert endings[-1] == "saved"
@@ -184,7 +184,7 @@ def test_an_interrupted_save_is_whole_or_absent(tmp_path, fault):
         if name.startswith("create") and ending != "saved":
             assert not path.exists()
             continue
-        contents = storage.load(path)
+        contents = study_file.load(path)
         assert contents.entries[: len(before)] == before
         assert len(contents.entries) - len(before) == (6 if ending == "saved" else 0)
         with closing(sqlite3.connect(path)) as database:

@@ -31,7 +31,7 @@ class Pools(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Experiment:
     scenario: Scenario
     methods: tuple[str, ...]
     budgets: tuple[int, ...]

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from osumcs_jax.files import new_file
-from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Pool, Source, Wave
+from osumcs_jax.formulas.pool_tables import PoolTables, Source
+from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Wave
 from osumcs_jax.labelling.ledger import Entry, unsaved_entries
 
 FORMAT_VERSION = 1
@@ -42,7 +43,7 @@ def _sha256(parts: Any) -> str:
     return digest.hexdigest()
 
 
-def _pack_columns(pool: Pool) -> Iterator[tuple[str, str, str | None, bytes]]:
+def _pack_columns(pool: PoolTables) -> Iterator[tuple[str, str, str | None, bytes]]:
     for role, table in pool.tables.items():
         for name, column in table.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
@@ -65,7 +66,9 @@ def _pack_wave(wave: Wave) -> list[bytes]:
 def _definition(contents: Contents) -> dict[str, str]:
     """What never changes in a study. Its checksum tells one study from another."""
     pool = {
-        field.name: getattr(contents.pool, field.name) for field in fields(Pool) if field.name != "tables"
+        field.name: getattr(contents.pool, field.name)
+        for field in fields(PoolTables)
+        if field.name != "tables"
     }
     definition = {"pool": json.dumps(pool), "settings": json.dumps(contents.settings)}
     return definition | {"sha256": _fingerprint(definition, _pack_columns(contents.pool))}
@@ -165,7 +168,7 @@ def _unpack(definition: dict[str, str], columns: list, waves: list, entries: lis
         roles.setdefault(role, {})[name] = _unpack_column(levels, data)
     tables = {role: pd.DataFrame(table) for role, table in roles.items()}
     contents = Contents(
-        Pool(tables=tables, **json.loads(definition["pool"])), json.loads(definition["settings"])
+        PoolTables(tables=tables, **json.loads(definition["pool"])), json.loads(definition["settings"])
     )
     if "source" in definition:
         contents.source = Source(**json.loads(definition["source"]))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.labelling.cells import as_text, cite, place
+from osumcs_jax.formulas.cells import as_text, cite, place
 from osumcs_jax.messages import counted, listed, quoted
 
 _WHOLE_NUMBER = re.compile(r"([0-9]+)(?:[.,]0+)?")

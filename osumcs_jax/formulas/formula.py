@@ -15,10 +15,10 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from osumcs_jax.labelling.cells import as_frame, cite, clean_column, place, read_numbers, select
-from osumcs_jax.labelling.expressions import ADDED_FUNCTIONS, MAX_COLUMNS, Expression
-from osumcs_jax.labelling.ids import id_text
-from osumcs_jax.labelling.ledger import OUTCOME_SCALES
+from osumcs_jax.formulas.cells import as_frame, cite, clean_column, place, read_numbers, select
+from osumcs_jax.formulas.expressions import ADDED_FUNCTIONS, MAX_COLUMNS, Expression
+from osumcs_jax.formulas.ids import id_text
+from osumcs_jax.formulas.pool_tables import OUTCOME_SCALES
 from osumcs_jax.messages import listed, printable, quoted
 
 MAX_CELLS = 500_000_000

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.labelling.cells import as_frame, clean_column, find_column, name_key, place, select
-from osumcs_jax.labelling.contents import Pool
-from osumcs_jax.labelling.expressions import MAX_COLUMNS
-from osumcs_jax.labelling.formula import Encoder, ModelFormula, conform
-from osumcs_jax.labelling.ids import holds_integers, pool_ids
+from osumcs_jax.formulas.cells import as_frame, clean_column, find_column, name_key, place, select
+from osumcs_jax.formulas.expressions import MAX_COLUMNS
+from osumcs_jax.formulas.formula import Encoder, ModelFormula, conform
+from osumcs_jax.formulas.ids import holds_integers, pool_ids
+from osumcs_jax.formulas.pool_tables import PoolTables
 from osumcs_jax.messages import counted, listed, quoted
 
 Names = str | Sequence[str] | None
@@ -83,7 +83,7 @@ def formula_pool(
     known: str | None,
     history: Any,
     drop_missing: bool,
-) -> Pool:
+) -> PoolTables:
     table = as_frame(data)
     if not len(table):
         raise ValueError("The pool has no rows.")
@@ -126,7 +126,7 @@ def formula_pool(
             }
         except ValueError as error:
             raise ValueError(f"In history: {error}") from None
-    return Pool(
+    return PoolTables(
         ids=ids[keep].tolist(),
         tables={role: columns for role, columns in tables.items() if columns.shape[1]},
         integer_ids=holds_integers(id_column),
@@ -190,9 +190,11 @@ def _array_tables(prefix: str, rows: Any, names: Sequence[str] | None) -> dict[s
     return tables
 
 
-def array_pool(X: Any, s: Any, *, offset: Any, extra: Any, names: Any, known: Any, history: Any) -> Pool:
+def array_pool(
+    X: Any, s: Any, *, offset: Any, extra: Any, names: Any, known: Any, history: Any
+) -> PoolTables:
     tables = _array_tables("", {"X": X, "s": s, "offset": offset, "extra": extra, "y": known}, names)
     if history is not None:
         past = {name: getattr(history, name) for name in ("X", "y", "s", "extra", "offset")}
         tables |= _array_tables("history_", past, list(tables["x"]))
-    return Pool(ids=[str(row) for row in range(len(tables["x"]))], tables=tables)
+    return PoolTables(ids=[str(row) for row in range(len(tables["x"]))], tables=tables)
