@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+import osumcs_jax as ox
+
 
 def pytest_configure(config):
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -55,3 +57,29 @@ def python():
         return done.stdout
 
     return run
+
+
+@pytest.fixture(scope="session")
+def nhanes_pool():
+    return ox.load_nhanes()
+
+
+@pytest.fixture(scope="session")
+def laboratory(nhanes_pool):
+    return nhanes_pool.set_index("seqn")["obese"]
+
+
+@pytest.fixture(scope="session")
+def begin(nhanes_pool, laboratory):
+    """Begin a study, and label waves of the given sizes."""
+
+    def begin(*sizes, data=nhanes_pool, **settings):
+        study = ox.Study.from_formula(
+            "obese ~ age + race", data, surrogate="obese_self", id="seqn", **settings
+        )
+        for size in sizes:
+            ids = study.draw(size)
+            study.record(ids, laboratory[ids.astype(int)])
+        return study
+
+    return begin

@@ -6,7 +6,18 @@ from pathlib import Path
 import osumcs_jax as ox
 
 PACKAGE = Path(ox.__file__).parent
-LAYERS = ["core", "methods", "study", "simulation", "labelling", "tables", "plots", "cli"]
+LAYERS = [
+    "core",
+    "runtime",
+    "methods",
+    "estimation",
+    "formulas",
+    "simulation",
+    "labelling",
+    "tables",
+    "plots",
+    "cli",
+]
 
 
 def test_importing_and_fitting_change_no_global_state(python):

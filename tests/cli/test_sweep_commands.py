@@ -33,7 +33,7 @@ def test_demo(osumcs):
 
 
 def test_simulate_keeps_earlier_results(osumcs, tmp_path):
-    manual = (Path(__file__).parents[1] / "docs" / "sweeps.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text(encoding="utf-8")
     command = re.search(r"^osumcs (simulate .*)", manual, re.MULTILINE)[1]
     assert osumcs(command)[0] == osumcs(f"{command} --seed 1")[0] == 0
     first, second = (pd.read_csv(f"logistic-mzNormal{ending}.csv") for ending in ("", "-2"))
