@@ -1,11 +1,14 @@
 """Kernels: functions of one replication, compiled for a batch of them."""
 
+import inspect
 import threading
 from collections.abc import Callable
 from functools import cache, partial, wraps
-from typing import Any
+from typing import Any, overload
 
 import jax
+
+Kernel = Callable[..., Any]
 
 _FIRST_USE = threading.Lock()
 
@@ -30,28 +33,60 @@ def _compiler_options(many_selects: bool) -> dict[str, Any]:
     return options
 
 
-@cache
-def _compiled(function: Callable[..., Any], many_selects: bool) -> Any:
-    @wraps(function)
-    def batched(static: Any, *arrays: Any, **shared: Any) -> Any:
-        one = partial(function, static, **shared)
-        if len(jax.tree.leaves(arrays)[0]) > 1:
+def _for_a_batch(function: Kernel) -> Kernel:
+    @wraps(function, updated=())
+    def batched(placed: tuple[Any, ...], named: tuple[Any, ...], arrays: Any, shared: Any) -> Any:
+        def one(*own: Any) -> Any:
+            arguments = list(own)
+            for place, constant in placed:
+                arguments.insert(place, constant)
+            return function(*arguments, **dict(named), **shared)
+
+        leaves = jax.tree.leaves(arrays)
+        if leaves and len(leaves[0]) > 1:
             return jax.vmap(one)(*arrays)
         return jax.tree.map(lambda leaf: leaf[None], one(*jax.tree.map(lambda leaf: leaf[0], arrays)))
 
-    return jax.jit(batched, static_argnums=0, compiler_options=_compiler_options(many_selects))
+    del batched.__wrapped__  # JAX would read the signature through it.
+    return batched
 
 
-def kernel(function: Callable[..., Any], *, many_selects: bool = False) -> Callable[..., Any]:
-    """Compile `function(static, *arrays, **shared)` for arrays with a leading axis of replications.
+@cache
+def _compiled(function: Kernel, many_selects: bool) -> Any:
+    options = _compiler_options(many_selects)
+    return jax.jit(_for_a_batch(function), static_argnums=(0, 1), compiler_options=options)
 
+
+@overload
+def kernel(function: Kernel, *, static: tuple[str, ...] | None = ..., many_selects: bool = ...) -> Kernel: ...
+@overload
+def kernel(
+    *, static: tuple[str, ...] | None = ..., many_selects: bool = ...
+) -> Callable[[Kernel], Kernel]: ...
+def kernel(
+    function: Kernel | None = None, *, static: tuple[str, ...] | None = None, many_selects: bool = False
+) -> Kernel:
+    """Compile a function of one replication for a batch of them.
+
+    Parameters named in `static` are hashable compile-time constants. Other positional arguments are pytrees
+    with a leading axis of replications, and other keyword arguments are shared by the batch.
     A study is a batch of one. That case skips `vmap`, so that its conditionals stay real branches.
     """
+    if function is None:
+        return partial(kernel, static=static, many_selects=many_selects)
+    parameters = list(inspect.signature(function).parameters)
+    names = parameters[:1] if static is None else static
+    if unknown := set(names) - set(parameters):
+        raise TypeError(f"{function.__name__} has no parameter {min(unknown)!r} to make static.")
+    places = {parameters.index(name) for name in names}
 
     @wraps(function)
     def call(*arguments: Any, **shared: Any) -> Any:
+        placed = tuple((place, each) for place, each in enumerate(arguments) if place in places)
+        arrays = tuple(each for place, each in enumerate(arguments) if place not in places)
+        named = tuple((name, shared.pop(name)) for name in names if name in shared)
         with _FIRST_USE:  # Two threads would otherwise each make a copy, and compile it.
             compiled = _compiled(function, many_selects)
-        return compiled(*arguments, **shared)
+        return compiled(placed, named, arrays, shared)
 
     return call
