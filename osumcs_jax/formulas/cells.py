@@ -108,7 +108,7 @@ def read_numbers(column: pd.Series, yes_no: bool = False) -> tuple[np.ndarray, n
     words = _YES_NO if yes_no else _TRUE_FALSE
     if text.isin(words).any():
         text = text.replace(words)
-    number = text.str.fullmatch(f"{PLAIN_NUMBER}|{_INFINITY}").to_numpy(bool)
+    number = text.str.fullmatch(f"(?:{PLAIN_NUMBER}|{_INFINITY})").to_numpy(bool)
     values = np.full(len(text), np.nan)
     values[number] = text[number].astype("float64[pyarrow]").to_numpy(np.float64)
     return values, ~number & ~text.isin(_MISSING_NUMBER).to_numpy(bool)

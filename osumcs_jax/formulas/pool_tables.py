@@ -1,22 +1,52 @@
 """A pool as plain tables, and the file that it came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 OUTCOME_SCALES = {"log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p, "sqrt": np.sqrt}
-SOURCE_ATTRIBUTE = "osumcs_source"  # in DataFrame.attrs
+KINDS = ("number", "count", "binary", "category")
+DESIGN_ROLES = ("cluster", "strata", "weights")
+
+# In DataFrame.attrs. Text in a table with a source is as the file had it, and has yet to be interpreted,
+# unless its column is listed as typed. Codes map a column's labels to the numbers that its file stores.
+SOURCE_ATTRIBUTE = "osumcs_source"
+TYPED_ATTRIBUTE = "osumcs_typed"
+CODES_ATTRIBUTE = "osumcs_codes"
+
+
+class CostlyColumn(NamedTuple):
+    """A column that has to be labelled.
+
+    `kind` is one of KINDS, or None for an outcome that only the family constrains. `levels` are those of a
+    category, as far as they are known.
+    """
+
+    name: str
+    kind: str | None
+    surrogates: tuple[str, ...]
+    levels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class PoolTables:
-    """The study's own copy of the rows.
+    """The study's own copy of the rows. Every field but `tables` is plain JSON.
 
-    `tables` maps a role to its columns, each float64 or a category: "x" (the model matrix), and where
-    they exist "offset", "surrogate", "extra", "covariate" (what the formula reads), "known" (labels in
-    hand), and "history_" before "x", "y", "offset", "surrogate" and "extra".
+    `tables` maps a role to its columns, each float64, a category, a date or text:
+
+    - "x" (the model matrix) and "offset", with a stand-in for each costly covariate;
+    - "covariate", the cheap columns that the formula reads, on either side;
+    - "y", an outcome that is not costly, and "trials", of which a binomial outcome is the share;
+    - "surrogate", "extra", "keep", "cluster", "strata", "weights" and "probability", as they were named;
+    - "known", the labels in hand, with a column for each costly one;
+    - "subgroup", which is 1 on the rows that a model is confined to;
+    - "history_" before "x", "y", "offset", "surrogate" and "extra".
+
+    `costly` holds the fields of a `CostlyColumn` under each name. It is None where the one costly column is
+    the outcome, alone or on `outcome_scale`, so that the model needs no formula once "x" is built.
+    `untyped` and `codes` say how to read the kept columns, which are stored as they came.
     """
 
     ids: list[str]
@@ -27,6 +57,10 @@ class PoolTables:
     outcome_scale: str | None = None
     formula: str | None = None
     dropped: int = 0
+    costly: dict[str, dict[str, Any]] | None = None
+    subset: str | None = None
+    untyped: list[str] = field(default_factory=list)
+    codes: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def id_values(self, rows: Any) -> np.ndarray:
         """The ids of some rows, as integers if that is how they were given."""
@@ -39,19 +73,46 @@ class PoolTables:
     def vector(self, role: str) -> np.ndarray | None:
         return self.tables[role].to_numpy(np.float64)[:, 0] if role in self.tables else None
 
+    def costly_columns(self) -> list[CostlyColumn]:
+        if self.costly is None:
+            return [CostlyColumn(self.outcome, None, tuple(self.names("surrogate")))]
+        return [
+            CostlyColumn(name, column["kind"], tuple(column["surrogates"]), tuple(column["levels"]))
+            for name, column in self.costly.items()
+        ]
+
+    def costly_names(self) -> list[str]:
+        return [column.name for column in self.costly_columns()]
+
     def known(self) -> np.ndarray:
-        labels = self.vector("known")
-        return np.zeros(len(self.ids), bool) if labels is None else ~np.isnan(labels)
+        """A mask of the rows whose labels were in hand."""
+        if "known" not in self.tables:
+            return np.zeros(len(self.ids), bool)
+        return self.tables["known"].notna().all(axis=1).to_numpy(bool)
 
     def user_columns(self) -> dict[str, pd.Series]:
         """The columns as the user gave them; for arrays, those of the model matrix."""
-        roles = ("covariate",) if self.formula else ("x", "offset")
-        tables = (self.tables[role] for role in (*roles, "surrogate", "extra") if role in self.tables)
-        return {str(name): column for table in tables for name, column in table.items()}
+        model = ("covariate",) if self.formula else ("x", "offset", "trials")
+        roles = (*model, "surrogate", "extra", *DESIGN_ROLES, "keep")
+        columns: dict[str, pd.Series] = {}
+        for role in roles:
+            for name, column in self.tables.get(role, {}).items():
+                if self.formula and name in columns:
+                    continue
+                columns[unused_name(str(name), columns)] = column
+        return columns
 
     def on_model_scale(self, labels: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return OUTCOME_SCALES[self.outcome_scale](labels) if self.outcome_scale else labels
+
+
+def unused_name(name: str, taken: Any) -> str:
+    """Our name for a column, with as many trailing underscores as keep it apart from the user's."""
+    folded = {str(other).casefold() for other in taken}
+    while name.casefold() in folded:
+        name += "_"
+    return name
 
 
 class Source(NamedTuple):
