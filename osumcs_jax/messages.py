@@ -1,11 +1,16 @@
 """Users' text and lists of faults, made fit for a message."""
 
+import inspect
 import unicodedata
+import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
+from pathlib import Path
+from types import FrameType
 
 _LISTED = 8
 _LONGEST_VALUE = 60
+_PACKAGE = str(Path(__file__).parent)
 
 
 def printable(text: object) -> str:
@@ -29,3 +34,13 @@ def listed(items: Iterable[object], separator: str = ", ", most: int = _LISTED) 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Warn at the user's own line, however deep the call."""
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=level)

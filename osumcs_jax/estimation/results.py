@@ -1,17 +1,18 @@
 """What a fit or a study returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
 
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.status import Status
 from osumcs_jax.estimation.contrasts import contrast_matrix
+from osumcs_jax.estimation.description import ModelDescription
+from osumcs_jax.estimation.intervals import critical_value, joint_p, two_sided_p
 from osumcs_jax.estimation.validation import as_matrix, as_numbers, as_vector, check_finite
 from osumcs_jax.messages import printable
 from osumcs_jax.runtime.devices import computing
@@ -28,9 +29,15 @@ class WaldTest(NamedTuple):
 
 
 def normal_quantile(level: float) -> float:
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return float(ndtri((1 + level) / 2))
+    return float(critical_value(level))
+
+
+class WorkingFit(NamedTuple):
+    """A fit to centred and scaled columns. Users' coefficients are `to_user` times these."""
+
+    to_user: np.ndarray
+    coef: np.ndarray
+    cov: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -60,6 +67,11 @@ class Result:
     probabilities: np.ndarray
     outcomes: np.ndarray
     uniform_equivalent: float = np.nan
+    df: float = np.inf
+    thin: tuple[str, ...] = ()
+    description: ModelDescription = field(default_factory=ModelDescription)
+    _working: WorkingFit | None = None
+    _columns: tuple[str, ...] | None = None  # What X called its columns, if anything.
     _has_offset: bool = False
     _encode: Callable[[Any], tuple[np.ndarray, np.ndarray | None]] | None = None  # A formula's columns.
 
@@ -73,7 +85,7 @@ class Result:
 
     def conf_int(self, level: float = 0.95) -> np.ndarray:
         """Wald intervals, shaped (coefficients, 2)."""
-        return self.coef[:, None] + normal_quantile(level) * np.outer(self.se, [-1, 1])
+        return self.coef[:, None] + critical_value(level, self.df) * np.outer(self.se, [-1, 1])
 
     def to_frame(self, level: float = 0.95, ratios: bool = False) -> pd.DataFrame:
         """A row for each term. `ratios` adds exp(coef) and its interval, for logit and log links."""
@@ -85,7 +97,7 @@ class Result:
                 "coef": self.coef,
                 "se": self.se,
                 "z": z,
-                "p_value": 2 * ndtr(-np.abs(z)),
+                "p_value": two_sided_p(z, self.df),
                 "lower": lower,
                 "upper": upper,
             },
@@ -127,7 +139,7 @@ class Result:
         z = (estimate - value) / se
         solved, _, rank, _ = np.linalg.lstsq(cov / np.outer(se, se), z, rcond=1e-12)
         statistic = float(z @ solved)
-        return WaldTest(estimate, se, statistic, int(rank), float(chdtrc(rank, statistic)))
+        return WaldTest(estimate, se, statistic, int(rank), joint_p(statistic, int(rank), self.df))
 
     def predict(self, X: Any, offset: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The mean outcome at new rows, with a confidence interval. A formula study takes a table."""
@@ -143,7 +155,7 @@ class Result:
             raise ValueError("The model has an offset, so pass offset for the new rows (zeros give rates).")
         check_finite("X", matrix, self.names)
         eta = matrix @ self.coef + (0.0 if offset is None else as_vector("offset", offset, len(matrix)))
-        margin = normal_quantile(level) * np.sqrt(((matrix @ self.cov) * matrix).sum(1).clip(0))
+        margin = critical_value(level, self.df) * np.sqrt(((matrix @ self.cov) * matrix).sum(1).clip(0))
         mean, *ends = self._mean(np.stack([eta, eta - margin, eta + margin]))
         return pd.DataFrame({"mean": mean, "lower": np.min(ends, axis=0), "upper": np.max(ends, axis=0)})
 

@@ -1,12 +1,16 @@
-"""Checks on users' arrays. Every message names the argument, the place and the remedy."""
+"""Checks on users' arrays. Every message names the argument, the place and the remedy. None loads JAX."""
 
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from osumcs_jax.core.families import Family
 from osumcs_jax.messages import listed
+
+if TYPE_CHECKING:
+    from osumcs_jax.core.families import Family
 
 _SUPPORTS = {
     "real": ("finite numbers", lambda y: np.isfinite(y)),
@@ -19,13 +23,18 @@ _SUPPORTS = {
 _LISTED_COLUMNS = 5
 
 
-def describe_support(family: Family) -> str:
-    return _SUPPORTS[family.support][0]
+def _support(family: Family | str) -> tuple[str, Any]:
+    return _SUPPORTS[family if isinstance(family, str) else family.support]
 
 
-def outside_support(y: Any, family: Family) -> np.ndarray:
+def describe_support(family: Family | str) -> str:
+    """Of a family, or of a support by its name."""
+    return _support(family)[0]
+
+
+def outside_support(y: Any, family: Family | str) -> np.ndarray:
     y = np.asarray(y, float)
-    return ~(np.isfinite(y) & _SUPPORTS[family.support][1](y))
+    return ~(np.isfinite(y) & _support(family)[1](y))
 
 
 def name_rows(rows: np.ndarray) -> str:
@@ -33,7 +42,11 @@ def name_rows(rows: np.ndarray) -> str:
 
 
 def column_names(table: Any) -> list[str] | None:
-    names = getattr(table, "column_names", getattr(table, "columns", None))
+    if isinstance(table, Mapping):
+        return [str(name) for name in table]
+    # pandas would answer to `column_names` with a column of that name.
+    attribute = next((name for name in ("column_names", "columns") if hasattr(type(table), name)), None)
+    names = None if attribute is None else getattr(table, attribute)
     return None if names is None else [str(name) for name in names]
 
 
