@@ -1,13 +1,12 @@
 """From the rows of a text file or a worksheet to a table: the header, and the data below it."""
 
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from osumcs_jax.formulas.cells import TEXT, find_column, name_key
-from osumcs_jax.messages import listed, quoted
+from osumcs_jax.messages import quoted
 
 HEADER_SEARCH_ROWS = 100
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -16,18 +15,56 @@ Row = tuple[int, Sequence[Any]]  # a line number and its cells
 
 
 class Request(NamedTuple):
-    """The columns that a caller needs, and whether it wants the others too."""
+    """The columns that a caller needs, those that it can do without, and whether it wants the others too."""
 
     names: Sequence[str]
-    others: bool
+    others: bool = False
+    optional: Sequence[str] = ()
+    verbatim: Sequence[str] = ()
+    id: str | None = None
+    ids_known: bool = False  # the caller will notice a row that is not data
+
+    @classmethod
+    def of(
+        cls,
+        columns: Sequence[str],
+        id: str | None,
+        others: bool = False,
+        optional: Sequence[str] = (),
+        text: Sequence[str] = (),
+    ) -> "Request":
+        columns, optional, text = ([n] if isinstance(n, str) else list(n) for n in (columns, optional, text))
+        needed = [*([] if id is None else [id]), *columns, *(name for name in text if name not in optional)]
+        return cls(list(dict.fromkeys(needed)), others, optional, text, id)
+
+    @property
+    def keys(self) -> set[str]:
+        return {name_key(name) for name in self.names} - {""}
 
     def positions(self, header: Sequence[Any]) -> dict[str, int]:
-        found = {name: find_column(header, name) for name in self.names}
+        keys = [name_key(cell) for cell in header]
+        present = [name for name in self.optional if name_key(name) in keys]
+        found = {name: self._position(header, name) for name in [*self.names, *present]}
         if not self.others:
             return found
-        named = {position: name for name, position in found.items()}
-        names = [named.get(i, str(cell).strip()) for i, cell in enumerate(header) if name_key(cell)]
-        return {name: found[name] if name in found else find_column(header, name) for name in names}
+        taken = set(found.values())
+        rest = [str(cell).strip() for i, cell in enumerate(header) if keys[i] and i not in taken]
+        found |= {name: find_column(header, name) for name in rest}
+        return dict(sorted(found.items(), key=lambda item: item[1]))
+
+    def _position(self, header: Sequence[Any], name: str) -> int:
+        nameless_first = len(header) > 0 and not name_key(header[0])
+        if nameless_first and not name:
+            return 0
+        try:
+            return find_column(header, name)
+        except ValueError as error:
+            if not nameless_first or name != self.id or name_key(name) in map(name_key, header):
+                raise
+            raise ValueError(
+                f"{error} The first column has no name, like the row names of R or pandas. "
+                "If it holds the ids, give --id ''."
+            ) from None
 
 
 class Header(NamedTuple):
@@ -38,10 +75,15 @@ class Header(NamedTuple):
     line: int
     cells: Sequence[Any]
 
+    @property
+    def span(self) -> int:
+        """The number of cells up to the last name."""
+        return max((i + 1 for i, cell in enumerate(self.cells) if name_key(cell)), default=0)
+
 
 def find_header(rows: Iterable[Row], request: Request) -> Header:
     """The first of the widest rows among those that hold most of the wanted names."""
-    wanted = {name_key(name) for name in request.names}
+    wanted = request.keys
     best = Header(0, 0, 0, [])
     for line, cells in rows:
         keys = [key for key in map(name_key, cells) if key]
@@ -51,65 +93,52 @@ def find_header(rows: Iterable[Row], request: Request) -> Header:
     return best
 
 
-def _is_blank(cells: Sequence[Any]) -> bool:
-    return not any(str(cell).strip() for cell in cells)
-
-
-def noting_short_rows(rows: Iterable[Row], header: Header) -> Iterator[Row]:
-    """Some programs leave out trailing empty cells, but a cell lost mid-row shifts those after it."""
-    short = []
-    for line, cells in rows:
-        if len(cells) < header.width and line > header.line and not _is_blank(cells[1:]):
-            short.append(f"line {line}")
-        yield line, cells
-    if short:
-        warnings.warn(
-            f"There are fewer cells than the header has names on {listed(short)}. The last columns were "
-            "taken to be empty; check that no value has slipped into the wrong one.",
-            stacklevel=2,
-        )
+def is_blank(cells: Sequence[Any]) -> bool:
+    for cell in cells:  # noqa: SIM110 (a generator for each row would double the time to read a file)
+        if not isinstance(cell, str) or cell.strip():
+            return False
+    return True
 
 
 def collect(rows: Iterable[Row], header: Header, request: Request, dtype: Any = TEXT) -> pd.DataFrame:
-    """The wanted columns of the rows below the header, indexed by line."""
+    """The wanted columns of the rows below the header, indexed by line. Notes in the margin are left out."""
     if not header.width:
         raise ValueError("The file is empty. Save or export it again.")
     positions = request.positions(header.cells)
-    width = max(i for i, cell in enumerate(header.cells) if name_key(cell)) + 1
-    columns: list[tuple[int, list[Any]]] = [(position, []) for position in positions.values()]
+    span = header.span
+    # The first column is where a row of totals names itself, whether or not it is wanted.
+    columns: dict[int, list[Any]] = {position: [] for position in [0, *positions.values()]}
+    targets = list(columns.items())
     lines = []
     last: Sequence[Any] = []
     for line, cells in rows:
-        if line <= header.line or _is_blank(cells):
+        # Files that were joined end to end repeat their header.
+        if line <= header.line or (span > 1 and cells == header.cells):
             continue
-        if len(cells) < width:
-            cells = [*cells, *[""] * (width - len(cells))]
-        elif len(cells) > width and not _is_blank(cells[width:]):
-            raise ValueError(
-                f"Line {line} has more cells than the header on line {header.line} has names ({width}). "
-                "Name every column, and put quotes round values that hold the separator or a decimal comma."
-            )
-        for position, values in columns:
+        if len(cells) != span:
+            cells = [*cells[:span], *[""] * (span - len(cells))]
+        if is_blank(cells):
+            continue
+        for position, values in targets:
             values.append(cells[position])
         lines.append(line)
         last = cells
     if not lines:
         raise ValueError(f"There are no rows below the header on line {header.line}.")
+    if not request.ids_known:
+        _refuse_totals(columns, last, lines[-1])
     table = pd.DataFrame(
-        {name: pd.Series(values, dtype=dtype) for name, (_, values) in zip(positions, columns, strict=True)}
-    ).set_axis(pd.Index(lines, name="line"))
-    _refuse_totals(table, last, positions)
-    return table
+        {name: pd.Series(columns[position], dtype=dtype) for name, position in positions.items()},
+        index=pd.RangeIndex(len(lines)),
+    )
+    return table.set_axis(pd.Index(lines, name="line"))
 
 
-def _refuse_totals(table: pd.DataFrame, last: Sequence[Any], positions: dict[str, int]) -> None:
+def _refuse_totals(columns: dict[int, list[Any]], last: Sequence[Any], line: int) -> None:
     first = next(i for i, cell in enumerate(last) if str(cell).strip())
-    if name_key(last[first]).rstrip(":") not in _TOTALS:
-        return
     # A word such as "average" that other rows share is a category.
-    name = next((name for name, position in positions.items() if position == first), None)
-    if name is not None and (table[name] == last[first]).sum() == 1:
+    if name_key(last[first]).rstrip(":") in _TOTALS and columns.get(first, []).count(last[first]) == 1:
         raise ValueError(
-            f"Line {table.index[-1]} begins with {quoted(last[first])} and looks like a row of totals. "
+            f"Line {line} begins with {quoted(last[first])} and looks like a row of totals. "
             "Delete it: every row must be one unit of the study."
         )

@@ -1,5 +1,8 @@
 """Decimal commas and thousands separators, rewritten as plain numbers."""
 
+from collections.abc import Callable, Iterable
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -7,11 +10,14 @@ from osumcs_jax.formulas.cells import PLAIN_NUMBER, as_text, cite
 from osumcs_jax.messages import quoted
 
 _OTHER_MARK = {".": ",", ",": "."}
+# Not NFKC, which would also read 10² as 102.
+_LOOK_ALIKES = str.maketrans("０１２３４５６７８９．，＋－−\u00a0\u2007\u2009\u202f", "0123456789.,+--    ")
 
 
 def _pattern(decimal: str) -> str:
     grouped = rf"[+-]?[1-9][0-9]{{0,2}}(?:[{_OTHER_MARK[decimal]} '’][0-9]{{3}})+(?:[{decimal}][0-9]*)?"
-    return grouped + "|" + PLAIN_NUMBER.replace(r"\.", f"[{decimal}]")
+    plain = PLAIN_NUMBER.replace(r"\.", f"[{decimal}]")
+    return f"(?:{grouped}|{plain})"  # before pandas 2.3.3, fullmatch anchors only the outer alternatives
 
 
 class _Spellings:
@@ -22,12 +28,14 @@ class _Spellings:
         typed = column[[isinstance(cell, str) for cell in column]] if column.dtype == object else column
         self.text = as_text(typed)
         if self.text.str.contains(r"[^\x00-\x7f]").any():
-            self.text = self.text.str.normalize("NFKC").str.replace("−", "-")
+            self.text = self.text.str.translate(_LOOK_ALIKES)
         self.fits = {mark: self.text.str.fullmatch(_pattern(mark)).to_numpy(bool) for mark in _OTHER_MARK}
         self.only = {mark: self.fits[mark] & ~self.fits[other] for mark, other in _OTHER_MARK.items()}
         self.marks = {mark for mark, cells in self.only.items() if cells.any()}
+        with_digits = self.text.str.contains("[0-9]").sum()
+        self.share = np.sum(self.fits["."] | self.fits[","]) / max(with_digits, 1)
 
-    def decimal(self, file_marks: set[str], usual: str | None) -> str:
+    def decimal(self, file_marks: Callable[[], set[str]], usual: str | None) -> str:
         name = quoted(self.text.name)
         if len(self.marks) == 2:
             raise ValueError(
@@ -41,10 +49,10 @@ class _Spellings:
             return "."
         # In a comma-separated file, 1.234 is a plain number and not a guess.
         if usual == "." and not self.text[marked].str.contains(",").any():
-            if "," not in file_marks:
+            if file_marks() != {","}:
                 return "."
-        elif len(file_marks) == 1:
-            return next(iter(file_marks))
+        elif len(file_marks()) == 1:
+            return next(iter(file_marks()))
         raise ValueError(
             f"In column {name}, the mark in {cite(self.text, marked)} could separate decimals or thousands. "
             "Say which is the decimal mark with --decimal . or --decimal ,"
@@ -55,15 +63,25 @@ class _Spellings:
         return numbers.str.replace(f"[{_OTHER_MARK[decimal]} '’]", "", regex=True).str.replace(",", ".")
 
 
-def plain_numbers(table: pd.DataFrame, names: list[str], decimal: str | None, usual: str | None) -> None:
-    """Rewrite the numbers in the named columns, in place. `usual` is the mark that the format suggests."""
-    columns = {name: _Spellings(table[name]) for name in names}
-    columns = {
-        name: column
-        for name, column in columns.items()
-        if 2 * np.sum(column.fits["."] | column.fits[","]) >= column.text.str.contains("[0-9]").sum() > 0
-    }
-    file_marks = set().union(*(column.marks for column in columns.values()))
+def plain_numbers(
+    table: pd.DataFrame,
+    names: list[str],
+    decimal: str | None,
+    usual: str | None,
+    other_columns: Callable[[], Iterable[pd.Series]],
+) -> None:
+    """Rewrite the numbers in the named columns, in place.
+
+    `usual` is the mark that the format suggests. `other_columns` gives the rest of the file, and is
+    called only for a column that leaves its mark open.
+    """
+    columns = {name: column for name in names if (column := _Spellings(table[name])).share >= 0.5}
+
+    @cache
+    def file_marks() -> set[str]:
+        others = (column for column in map(_Spellings, other_columns()) if column.share == 1)
+        return {mark for column in [*columns.values(), *others] for mark in column.marks}
+
     for name, column in columns.items():
         mark = decimal or column.decimal(file_marks, usual)
         if column.only[_OTHER_MARK[mark]].any():

@@ -4,17 +4,18 @@ import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from pandas.api.types import is_string_dtype
 
-from osumcs_jax.formulas.cells import with_sorted_levels
+from osumcs_jax.formulas.cells import TEXT, with_sorted_levels
 from osumcs_jax.formulas.pool_tables import SOURCE_ATTRIBUTE, Source
 from osumcs_jax.messages import quoted
 from osumcs_jax.tables.content import read_bytes, unpacked
 from osumcs_jax.tables.grid import Request
 from osumcs_jax.tables.numbers import plain_numbers
-from osumcs_jax.tables.text import read_text
+from osumcs_jax.tables.text import TextTable
 from osumcs_jax.tables.workbook import read_workbook
 
 MAX_PARQUET_CELLS = 500_000_000
@@ -26,6 +27,8 @@ def read_table(
     *,
     id: str | None = None,
     others: bool = False,
+    optional: Sequence[str] = (),
+    text: Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -40,14 +43,25 @@ def read_table(
         columns: The columns to read. The header is the row that holds them, in any letter case.
         id: The id column, which is read too and never treated as numbers.
         others: Read the remaining columns as well.
+        optional: Columns to read if the file has them.
+        text: Columns to read as text, exactly as typed, such as notes and codes.
         encoding: The code page of a text file that is not Unicode.
         decimal: "." or ",", where the file leaves it open.
         sheet: The worksheet, where several hold the columns.
     """
+    return read_request(path, Request.of(columns, id, others, optional, text), encoding, decimal, sheet)
+
+
+def read_request(
+    path: str | os.PathLike[str],
+    request: Request,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | None,
+) -> pd.DataFrame:
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark is '.' or ',', not {quoted(decimal)}.")
-    names = [columns] if isinstance(columns, str) else list(columns)
-    request = Request(list(dict.fromkeys(names if id is None else [id, *names])), others)
+    others: Any = list
     try:
         stored = read_bytes(Path(path))
         content, separator = unpacked(stored), ","
@@ -56,9 +70,16 @@ def read_table(
         elif content.startswith(b"PK\x03\x04"):
             table = read_workbook(content, request, sheet)
         else:
-            table, separator = read_text(content, request, encoding)
-        typed = [name for name in table if name != id and is_string_dtype(table[name].dtype)]
-        plain_numbers(table, typed, decimal, usual=None if separator == ";" else ".")
+            file = TextTable(content, request, encoding)
+            table, separator, others = file.read(request), file.separator, lambda: file.other_columns(request)
+        typed = [
+            name
+            for name in table
+            if name not in (request.id, *request.verbatim) and is_string_dtype(table[name].dtype)
+        ]
+        plain_numbers(table, typed, decimal, None if separator == ";" else ".", others)
+        for name in set(request.verbatim).intersection(table):
+            table[name] = table[name].astype(TEXT).fillna("")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     # A study made from this table can then notice that the file has changed.

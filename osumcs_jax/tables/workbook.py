@@ -45,7 +45,7 @@ def _choose_sheet(workbook: Any, request: Request, name: str | None) -> tuple[An
     found = [
         (sheet, find_header(islice(_sheet_rows(sheet), HEADER_SEARCH_ROWS), request)) for sheet in sheets
     ]
-    complete = [quoted(sheet.title) for sheet, header in found if header.matches == len(request.names)]
+    complete = [quoted(sheet.title) for sheet, header in found if header.matches == len(request.keys)]
     if len(complete) > 1:
         raise ValueError(f"The worksheets {listed(complete)} all hold the columns. Choose one with --sheet.")
     return max(found, key=lambda pair: pair[1][:2])

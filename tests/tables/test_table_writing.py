@@ -36,7 +36,7 @@ def test_no_cell_of_a_csv_starts_a_formula(tmp_path, separator):
 def test_workbook_text_is_typed_as_text(tmp_path):
     write_table(pd.DataFrame({"=name": [*FORMULAS, "bell\a"]}), tmp_path / "sheet.xlsx")
     cells = openpyxl.load_workbook(tmp_path / "sheet.xlsx").active["A"]
-    assert [cell.value for cell in cells] == ["=name", *FORMULAS, r"bell\x07"]
+    assert [cell.value for cell in cells] == ["=name", *FORMULAS, "bell_x0007_"]
     assert {cell.data_type for cell in cells} == {"s"}
 
 
