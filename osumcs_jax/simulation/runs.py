@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from osumcs_jax.core.status import Status
-from osumcs_jax.estimation.results import normal_quantile
+from osumcs_jax.messages import printable
 from osumcs_jax.settings import check_choice
+from osumcs_jax.simulation.performance import covered, error_ratios, measures, squared_errors
 from osumcs_jax.simulation.sweep_file import Record, load_checkpoint, read_runs, write_runs
 
 _CELL = ["scenario", "method", "budget"]
@@ -36,7 +37,9 @@ class Runs:
         return self.records[scenario]
 
     def __repr__(self) -> str:
-        return self.summary().to_string(index=False)
+        if not self.records:
+            return "<Runs with no finished replication>"
+        return self.summary().map(_printable_text).to_string(index=False)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each scenario, replication, method and budget. Failed fits have NaN and a status."""
@@ -47,11 +50,11 @@ class Runs:
                 "labels": record.labels,
                 "status": labels[record.status],
                 "safeguards": record.safeguards,
-                "squared_error": ((record.coef - record.truth[:, None, None]) ** 2).sum(-1),
-                "coverage": _covered(record, level).mean(-1),
+                "squared_error": squared_errors(record),
+                "coverage": covered(record, level).mean(-1),
             }
-            frames.append(self._long(name, record, columns))
-        return pd.concat(frames, ignore_index=True)
+            frames.append(self._long(name, columns, record.replication))
+        return _stacked(frames)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """The same with a row for each coefficient: its estimate, standard error, truth and coverage."""
@@ -62,10 +65,10 @@ class Runs:
                 "coef": record.coef,
                 "se": record.se,
                 "truth": truth,
-                "covered": _covered(record, level),
+                "covered": covered(record, level),
             }
-            frames.append(self._long(name, record, columns, term=record.names))
-        return pd.concat(frames, ignore_index=True)
+            frames.append(self._long(name, columns, record.replication, term=record.names))
+        return _stacked(frames)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each scenario, method and budget.
@@ -75,6 +78,26 @@ class Runs:
         These four leave out the failed fits, which `failures` counts.
         """
         return summarise(self.to_frame(level))
+
+    def performance(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each scenario, method, budget and term, after Morris, White & Crowther (2019).
+
+        The measures are `bias`, `empirical_se`, `model_se` (the root of the mean variance), `mse`, and the
+        intervals' `coverage`, `width` and `rejection` of zero. NAME_mcse is each one's Monte Carlo error.
+        They rest on the `replications` that were fitted, and leave out the `failures`.
+        """
+        records = self.records.items()
+        return _stacked([self._long(name, measures(each, level), term=each.names) for name, each in records])
+
+    def compare(self, baseline: str = "uniform") -> pd.DataFrame:
+        """Each method's mean squared error over the baseline's at the same budget, as `ratio`.
+
+        Methods share their pools, so `ratio_mcse` is that of a paired comparison. A replication in which
+        either fit failed is left out of both, and counted in `failures`.
+        """
+        check_choice("baseline", baseline, self.methods)
+        place = self.methods.index(baseline)
+        return _stacked([self._long(name, error_ratios(each, place)) for name, each in self.records.items()])
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one versioned file, without pickle."""
@@ -86,15 +109,25 @@ class Runs:
         path = Path(path)
         return cls(*(load_checkpoint(path) if path.is_dir() else read_runs(path)))
 
-    def _long(self, name: str, record: Record, columns: dict[str, Any], **more: Any) -> pd.DataFrame:
+    def _long(self, name: str, columns: dict[str, Any], replication: Any = None, **more: Any) -> pd.DataFrame:
         axes = {
             "scenario": [name],
-            "replication": record.replication,
+            **({} if replication is None else {"replication": replication}),
             "method": self.methods,
             "budget": self.budgets,
         }
         index = pd.MultiIndex.from_product([*axes.values(), *more.values()], names=[*axes, *more])
         return pd.DataFrame({key: values.reshape(-1) for key, values in columns.items()}, index).reset_index()
+
+
+def _printable_text(cell: Any) -> Any:
+    return printable(cell) if isinstance(cell, str) else cell
+
+
+def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    if not frames:
+        raise ValueError("No replication has finished yet. Run the sweep again with the same checkpoint.")
+    return pd.concat(frames, ignore_index=True)
 
 
 def summarise(frame: pd.DataFrame) -> pd.DataFrame:
@@ -108,11 +141,3 @@ def summarise(frame: pd.DataFrame) -> pd.DataFrame:
         failures=("squared_error", lambda errors: int(errors.isna().sum())),
     )
     return cells.reset_index()
-
-
-def _covered(record: Record, level: float) -> np.ndarray:
-    truth = record.truth[:, None, None]
-    error = np.abs(record.coef - truth)
-    # With every label, the pool's interval has no width, and the estimate differs by rounding alone.
-    exact = (record.se == 0) & np.isclose(record.coef, truth, rtol=1e-4, atol=1e-10)
-    return np.where(np.isnan(error), np.nan, (error <= normal_quantile(level) * record.se) | exact)

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from osumcs_jax.files import new_file
+from osumcs_jax.simulation.changes import describe_changes
 
-FORMAT, VERSION = "osumcs-sweep", 1
+FORMAT, VERSION = "osumcs-sweep", 2
 _SETTINGS_FILE = "settings.npz"
 
 
@@ -24,9 +25,9 @@ class Record(NamedTuple):
         truth: (replications, coefficients).
         coef, se: (replications, methods, budgets, coefficients).
         status: (replications, methods, budgets), codes of `core.Status`.
-        safeguards: The same shape; bits 1 (pilot penalised), 2 (correction refused), 4 (surrogate unfitted),
-            8 (few digits left) and 16 (few wrong predictions).
+        safeguards: The same shape; a bit for each safeguard that acted, as docs/sweep-files.md lists them.
         labels: The same shape; the labels spent.
+        df: The same shape; the degrees of freedom of t intervals, or infinity for normal ones.
     """
 
     names: tuple[str, ...]
@@ -37,14 +38,24 @@ class Record(NamedTuple):
     status: np.ndarray
     safeguards: np.ndarray
     labels: np.ndarray
+    df: np.ndarray | None = None
+
+    def degrees_of_freedom(self) -> np.ndarray:
+        return np.broadcast_to(np.inf if self.df is None else self.df, self.status.shape).astype(float)
+
+
+def _complete(record: Record) -> Record:
+    """Version 1 knew only normal intervals, and had room for seven safeguards."""
+    return record._replace(safeguards=record.safeguards.astype(np.int32), df=record.degrees_of_freedom())
 
 
 Stored = tuple[dict[str, Any], dict[str, Record]]
+_FIELDS = {1: Record._fields[1:8], 2: Record._fields[1:9]}
 
 
 def join_records(records: Iterable[Record], below: float = np.inf) -> Record:
     """Each replication with an index `below` the limit, once and in order."""
-    names, *fields = zip(*records, strict=True)
+    names, *fields = zip(*map(_complete, records), strict=True)
     indices, first = np.unique(np.concatenate(fields[0]), return_index=True)
     return Record(names[0], *(np.concatenate(parts)[first[indices < below]] for parts in fields))
 
@@ -55,8 +66,8 @@ def write_runs(path: Path, settings: dict[str, Any], records: dict[str, Record])
     header = {"format": FORMAT, "version": VERSION, "settings": settings, "scenarios": scenarios}
     arrays: dict[str, Any] = {
         f"{index}/{field}": getattr(record, field)
-        for index, record in enumerate(records.values())
-        for field in Record._fields[1:]
+        for index, record in enumerate(map(_complete, records.values()))
+        for field in _FIELDS[VERSION]
     }
     with new_file(path, overwrite=True) as scratch, scratch.open("wb") as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -73,9 +84,10 @@ def read_runs(path: Path) -> Stored:
             if header["format"] != FORMAT:
                 raise KeyError("format")
             if header["version"] <= VERSION:
+                fields = _FIELDS[header["version"]]
                 records = {
-                    entry["name"]: Record(
-                        tuple(entry["terms"]), *(arrays[f"{index}/{field}"] for field in Record._fields[1:])
+                    entry["name"]: _complete(
+                        Record(tuple(entry["terms"]), *(arrays[f"{index}/{field}"] for field in fields))
                     )
                     for index, entry in enumerate(header["scenarios"])
                 }
@@ -113,10 +125,9 @@ def open_checkpoint(folder: Path, settings: dict[str, Any]) -> dict[str, Record]
     if not (folder / _SETTINGS_FILE).exists():
         write_runs(folder / _SETTINGS_FILE, settings, {})
     stored, records = load_checkpoint(folder)
-    if changed := [key for key in settings if stored.get(key) != settings[key]]:
-        details = "; ".join(f"{key} was {stored.get(key)}, now {settings[key]}" for key in changed)
+    if changes := describe_changes(stored, settings):
         raise ValueError(
-            f"The checkpoint {folder} belongs to a sweep with other settings: {details}. "
+            f"The checkpoint {folder} belongs to a sweep with other settings: {changes}. "
             "Restore them to resume, or use another folder."
         )
     return records
