@@ -32,7 +32,7 @@ def status(
 ) -> None:
     """Show what has been drawn and labelled."""
     from osumcs_jax.labelling import reports, study_file
-    from osumcs_jax.labelling.ledger import history_table
+    from osumcs_jax.labelling.ledger import count_corrections
     from osumcs_jax.tables import write_table
 
     check_outputs(path, overwrite, plot=plot, table=ledger)
@@ -44,7 +44,7 @@ def status(
         "surrogates": pool.names("surrogate"),
         "rows": len(pool.ids),
         "dropped": pool.dropped,
-        "corrections": int(history_table(contents.entries)["previous"].notna().sum()),
+        "corrections": count_corrections(contents.entries),
     }
     if ledger:
         write_table(reports.ledger(contents), ledger, overwrite=overwrite)

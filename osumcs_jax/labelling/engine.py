@@ -72,7 +72,7 @@ class Engine:
             self._problem.batch(self._settings, (0,))
 
     def _outcomes(self) -> np.ndarray:
-        return self._contents.pool.on_model_scale(self._contents.labels())
+        return self._contents.pool.on_model_scale(self._contents.labels().to_numpy()[:, 0])
 
     def _sampling(self, waves: int) -> Sampling:
         """The design as it stood after a number of waves."""
@@ -93,7 +93,7 @@ class Engine:
     def labelled_sample(self, adjust_missing: bool) -> tuple[Sampling, list[str]]:
         """The sample to estimate from, with a label on each of its rows, and what to say about it."""
         contents = self._contents
-        labelled, waves, notes = ~np.isnan(contents.labels()), len(contents.waves), []
+        labelled, waves, notes = contents.labelled(), len(contents.waves), []
         if not (labelled[contents.wave_numbers() > 0].any() or labelled.all()):
             drawn = np.sum(contents.wave_numbers() > 0)
             raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from osumcs_jax.settings import Options, Settings, check_count
+from osumcs_jax.supports import family_facts
 
 _MODELS = ("outcome_model", "variance_model")
 
@@ -16,13 +17,8 @@ def _plain(value: Any) -> Any:
 
 
 def _built_in_name(family: Any) -> str | None:
-    from osumcs_jax.core.families import get_family
-
-    family = get_family(family)
-    try:
-        return family.name if get_family(family.name) == family else None
-    except ValueError:
-        return None
+    facts = family_facts(family)
+    return facts.name if facts.built_in else None
 
 
 def _surrogate_families(chosen: Any) -> Any:
@@ -36,10 +32,10 @@ def _surrogate_families(chosen: Any) -> Any:
 
 
 def pack(family: Any, settings: Settings, seed: int) -> dict[str, Any]:
-    options = settings.options
+    options, facts = settings.options, family_facts(family)
     return {
-        "family": family.name,
-        "own_family": _built_in_name(family) is None,
+        "family": facts.name,
+        "own_family": not facts.built_in,
         "method": settings.method,
         "target": settings.target,
         "criterion": _plain(settings.criterion),
@@ -50,6 +46,11 @@ def pack(family: Any, settings: Settings, seed: int) -> dict[str, Any]:
         "own_models": [name for name in _MODELS if getattr(options, name) is not None],
         "seed": check_count("seed", seed, 0),
     }
+
+
+def agree(stored: dict[str, Any], mine: dict[str, Any]) -> bool:
+    """Whether a file has these settings, but for options that did not exist when it was written."""
+    return stored | {"options": mine["options"] | stored["options"]} == mine
 
 
 def unpack(stored: dict[str, Any], family: Any, options: Options | None) -> tuple[Any, Settings]:
@@ -69,8 +70,10 @@ def unpack(stored: dict[str, Any], family: Any, options: Options | None) -> tupl
             if stored["own_models"]
             else "This study uses the built-in models, and its options cannot be changed."
         )
+    # An option that is newer than the file follows what came with the models, as in Options.paper().
+    newer = options if options is not None and models else Options()
     settings = Settings(
         **{name: stored[name] for name in ("method", "target", "criterion", "surrogate_family")},
-        options=replace(Options(**stored["options"]), **models),
+        options=replace(newer, **stored["options"]),
     )
     return family if stored["own_family"] else stored["family"], settings

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -20,11 +20,15 @@ from osumcs_jax.formulas.cells import cite
 from osumcs_jax.formulas.ids import IdLookup
 from osumcs_jax.formulas.pool_tables import SOURCE_ATTRIBUTE, PoolTables, Source
 from osumcs_jax.labelling import reports, stored_settings, study_file
-from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents
-from osumcs_jax.labelling.ledger import Entry, Receipt, Support, now, paired, review_batch
+from osumcs_jax.labelling.batches import Batch, Receipt
+from osumcs_jax.labelling.contents import Contents
+from osumcs_jax.labelling.ledger import Entry, now
+from osumcs_jax.labelling.pairing import Columns, paired
 from osumcs_jax.labelling.plan import Plan, make_plan
-from osumcs_jax.messages import counted, quoted
+from osumcs_jax.labelling.reading import label_columns, read_batch
+from osumcs_jax.messages import counted, quoted, warn
 from osumcs_jax.settings import History, Options, Settings, check_count
+from osumcs_jax.supports import family_facts
 
 if TYPE_CHECKING:
     from osumcs_jax.core.families import Family
@@ -119,9 +123,8 @@ class Study:
         return study
 
     def _begin(self, pool: PoolTables, family: str | Family, settings: Settings, seed: int) -> None:
-        from osumcs_jax.core.families import get_family
-
-        self._family, self._settings = get_family(family), settings
+        facts = family_facts(family)
+        self._family, self._settings = facts.name if facts.built_in else family, settings
         self._contents = Contents(pool, stored_settings.pack(self._family, settings, seed))
         labels = {
             role: self._checked_labels(pool, role) for role in ("known", "history_y") if role in pool.tables
@@ -129,20 +132,19 @@ class Study:
         self._contents.pool = replace(pool, tables=pool.tables | labels)
         if "known" in labels:
             given, time = labels["known"].iloc[:, 0].dropna(), now()
-            self._contents.entries = [Entry(row, value, time, "in hand") for row, value in given.items()]
+            self._contents.entries = [Entry(row, (value,), time, "in hand") for row, value in given.items()]
         # A fault in the pool must show now, before anyone pays for a label.
         self._engine.check()
 
     def _checked_labels(self, pool: PoolTables, role: str) -> pd.DataFrame:
         column = pool.tables[role].iloc[:, 0]
-        values, faulty = self._support.read(column)
+        (reader,) = label_columns(self._contents, family_facts(self._family).support)
+        values, faulty = reader.read(column)
         if role == "history_y":
             faulty |= np.isnan(values)
         if faulty.any():
             where = "in hand" if role == "known" else "of history"
-            raise ValueError(
-                f"The labels {where} must be {self._support.description}: {cite(column, faulty)}."
-            )
+            raise ValueError(f"The labels {where} must be {reader.description}: {cite(column, faulty)}.")
         return pd.DataFrame({pool.outcome: values})
 
     @classmethod
@@ -166,27 +168,15 @@ class Study:
         path = Path(path)
         (study_file.update if path.is_file() else study_file.create)(self._contents, path)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves out what is derived, which includes arrays on a device."""
+        return {"_contents": self._contents.copy(), "_family": self._family, "_settings": self._settings}
+
     @cached_property
     def _engine(self) -> Engine:
         from osumcs_jax.labelling.engine import Engine
 
         return Engine(self._contents, self._family, self._settings)
-
-    @cached_property
-    def _support(self) -> Support:
-        from osumcs_jax.core.families import get_family
-        from osumcs_jax.estimation.validation import describe_support, outside_support
-
-        family, pool = get_family(self._family), self._contents.pool
-
-        def outside(labels: np.ndarray) -> np.ndarray:
-            outcomes = pool.on_model_scale(labels)
-            return ~np.isfinite(outcomes) | outside_support(outcomes, family)
-
-        description = describe_support(family) + (
-            f" after {pool.outcome_scale}" if pool.outcome_scale else ""
-        )
-        return Support(outside, description, yes_no=family.support in ("binary", "unit"))
 
     @cached_property
     def _lookup(self) -> IdLookup:
@@ -219,32 +209,41 @@ class Study:
         return reports.sheet(self._contents, [show] if isinstance(show, str) else list(show), unblind)
 
     def record(
-        self, ids: Any, labels: Any, *, correct: bool = False, unavailable: bool = False, note: str = ""
+        self,
+        ids: Any,
+        labels: Any,
+        *,
+        correct: bool = False,
+        unavailable: bool = False,
+        note: str = "",
+        column: Columns = None,
+        map: Mapping[Any, Any] | None = None,
+        comments: Any = None,
     ) -> Receipt:
         """Record a batch of labels, paired with `ids` by position: all of them or, on any fault, none.
 
         Args:
             ids: Drawn rows, in any order. A label that is already recorded does no harm.
-            labels: Numbers, or yes and no. A missing value leaves its row waiting.
+            labels: A table with each costly column by its name; for one column, a vector will do. It holds
+                numbers, yes and no, or a category's levels. An empty row is left waiting.
             correct: Replace labels that were recorded with another value. The ledger keeps the old ones.
-            unavailable: Take a missing value to mean that its row cannot be labelled.
+            unavailable: Take an empty row to mean that it cannot be labelled.
             note: Kept in the ledger beside each new entry.
+            column: The table's own name for the costly column, or {costly column: name} for several.
+            map: What the labels' words mean, such as {"Positive": 1, "Negative": 0, "Unsure": None}.
+                A map under a costly column's name serves that column alone.
+            comments: A remark for each row, kept in the ledger. By default the table's column "comment".
 
         Returns:
             The counts `new`, `corrected`, `unavailable`, `unchanged` and `blank`.
         """
         contents = self._contents
-        added, receipt = review_batch(
-            *paired(ids, labels),
-            contents.entries,
-            lookup=self._lookup,
-            drawn=contents.wave_numbers() != NEVER_DRAWN,
-            support=self._support,
-            correct=correct,
-            unavailable=unavailable,
-            note=str(note),
-        )
+        returned = paired(contents.pool, ids, labels, column, comments)
+        reading = read_batch(label_columns(contents, family_facts(self._family).support), returned, map)
+        batch = Batch(contents, self._lookup, returned, reading)
+        added, receipt = batch.entries(correct, unavailable, str(note))
         contents.entries += added
+        warn(reading.notes)
         return receipt
 
     def status(self) -> pd.DataFrame:

@@ -5,36 +5,44 @@ import json
 import os
 import sqlite3
 import warnings
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import fields
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from osumcs_jax.files import new_file
 from osumcs_jax.formulas.pool_tables import PoolTables, Source
 from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Wave
-from osumcs_jax.labelling.ledger import Entry, unsaved_entries
+from osumcs_jax.labelling.database import damaged, not_a_study, transaction
+from osumcs_jax.labelling.ledger import COMMENT_ONLY, Entry, unsaved_entries
+from osumcs_jax.labelling.stored_columns import pack_columns, unpack_columns
+from osumcs_jax.labelling.stored_settings import agree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"OSUM")
-LOCK_WAIT_SECONDS = 60
 
-_TABLES = {
-    "study": "key TEXT NOT NULL, value TEXT NOT NULL",
-    "columns": "role TEXT NOT NULL, name TEXT NOT NULL, levels TEXT, data BLOB NOT NULL",
-    "waves": "wave INTEGER PRIMARY KEY, rows BLOB NOT NULL, probabilities BLOB NOT NULL, "
-    "included BLOB NOT NULL, time TEXT NOT NULL, sha256 TEXT NOT NULL",
-    "labels": "entry INTEGER PRIMARY KEY, row INTEGER NOT NULL, value REAL, "
-    "time TEXT NOT NULL, note TEXT NOT NULL",
+_SHARED_TABLES = (
+    "CREATE TABLE study (key TEXT NOT NULL, value TEXT NOT NULL)",
+    "CREATE TABLE columns (role TEXT NOT NULL, name TEXT NOT NULL, levels TEXT, data BLOB NOT NULL)",
+    "CREATE TABLE waves (wave INTEGER PRIMARY KEY, rows BLOB NOT NULL, probabilities BLOB NOT NULL, "
+    "included BLOB NOT NULL, time TEXT NOT NULL, sha256 TEXT NOT NULL)",
+)
+_LABELS_TABLE = {
+    1: "CREATE TABLE labels (entry INTEGER PRIMARY KEY, row INTEGER NOT NULL, value REAL, "
+    "time TEXT NOT NULL, note TEXT NOT NULL)",
+    # `value` has no type, so that SQLite leaves a level such as '1' as text.
+    2: "CREATE TABLE labels (entry INTEGER NOT NULL, row INTEGER NOT NULL, kind TEXT NOT NULL, "
+    "part INTEGER NOT NULL, value, time TEXT NOT NULL, note TEXT NOT NULL, comment TEXT NOT NULL)",
 }
+_WITHOUT_VALUE = {"unavailable": None, "comment": COMMENT_ONLY}
 _WAVE_TYPES = ("<i8", "<f8", "?")
 
 
-def _sha256(parts: Any) -> str:
+def _sha256(parts: Iterable[Any]) -> str:
     digest = hashlib.sha256()
     for part in parts:
         content = part if isinstance(part, bytes) else (part or "").encode()
@@ -43,80 +51,33 @@ def _sha256(parts: Any) -> str:
     return digest.hexdigest()
 
 
-def _pack_columns(pool: PoolTables) -> Iterator[tuple[str, str, str | None, bytes]]:
-    for role, table in pool.tables.items():
-        for name, column in table.items():
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                levels = json.dumps(column.cat.categories.tolist())
-                yield role, str(name), levels, column.cat.codes.to_numpy("<i4").tobytes()
-            else:
-                yield role, str(name), None, column.to_numpy("<f8").tobytes()
+def _fingerprint(definition: dict[str, str], column_checksums: Iterable[str]) -> str:
+    """The checksum of what never changes in a study."""
+    return _sha256([definition["pool"], definition["settings"], *column_checksums])
 
 
-def _unpack_column(levels: str | None, data: bytes) -> Any:
-    if levels is None:
-        return np.frombuffer(data, "<f8")
-    return pd.Categorical.from_codes(np.frombuffer(data, "<i4"), json.loads(levels))
-
-
-def _pack_wave(wave: Wave) -> list[bytes]:
-    return [np.asarray(array, dtype).tobytes() for array, dtype in zip(wave[:3], _WAVE_TYPES, strict=True)]
-
-
-def _definition(contents: Contents) -> dict[str, str]:
-    """What never changes in a study. Its checksum tells one study from another."""
-    pool = {
-        field.name: getattr(contents.pool, field.name)
-        for field in fields(PoolTables)
-        if field.name != "tables"
-    }
-    definition = {"pool": json.dumps(pool), "settings": json.dumps(contents.settings)}
-    return definition | {"sha256": _fingerprint(definition, _pack_columns(contents.pool))}
-
-
-def _fingerprint(definition: dict[str, str], columns: Any) -> str:
-    return _sha256([definition["pool"], definition["settings"], *(_sha256(column) for column in columns)])
+def _seal(database: sqlite3.Connection) -> str:
+    """The checksum of all that has none of its own. It also shows a lost last wave or label."""
+    queries = (
+        "SELECT key, value FROM study WHERE key NOT IN ('pool', 'settings', 'seal') ORDER BY rowid",
+        "SELECT wave, time, sha256 FROM waves ORDER BY wave",
+        "SELECT * FROM labels ORDER BY rowid",
+    )
+    return _sha256(json.dumps(database.execute(query).fetchall()) for query in queries)
 
 
 @contextmanager
-def _transaction(path: Path, write: bool, shown: Path | None = None) -> Iterator[sqlite3.Connection]:
-    """One transaction, which is rolled back unless the block ends well."""
-    shown = shown or path
+def _decoding(path: Path) -> Iterator[None]:
     try:
-        # Readers ask for write access too, to roll back what a killed writer left; without it they only read.
-        address = f"{path.resolve().as_uri()}?mode=rw"
-        with closing(sqlite3.connect(address, LOCK_WAIT_SECONDS, isolation_level=None, uri=True)) as database:
-            database.execute("PRAGMA trusted_schema = OFF")
-            database.execute("PRAGMA synchronous = EXTRA")
-            database.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            yield database
-            database.execute("COMMIT")
-    except sqlite3.Error as error:
-        code = getattr(error, "sqlite_errorname", "")
-        if code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            raise TimeoutError(f"Another program is holding {shown}. Close it and try again.") from None
-        if code.startswith(("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN")):
-            raise OSError(
-                f"{shown} could not be {'written' if write else 'read'} ({error}), and is as it was. "
-                "Check the free disk space and the permissions of the file and its folder, then try again."
-            ) from None
-        raise (_not_a_study(shown) if code == "SQLITE_NOTADB" else _damaged(shown, error)) from None
+        yield
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+        raise damaged(path, error) from None
 
 
-def _not_a_study(path: Path) -> ValueError:
-    return ValueError(f"{path} is not a study file, and was left as it is. `osumcs init` makes one.")
-
-
-def _damaged(path: Path, reason: object) -> ValueError:
-    return ValueError(
-        f"{path} is damaged or was changed by another program ({reason}). "
-        "Go back to a copy of it, and record the sheets again."
-    )
-
-
-def _check_format(database: sqlite3.Connection, path: Path) -> dict[str, str]:
+def _open(database: sqlite3.Connection, path: Path) -> tuple[int, dict[str, str]]:
+    """The file's version and its `study` table, once the format and the seal are found good."""
     if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-        raise _not_a_study(path)
+        raise not_a_study(path)
     version = database.execute("PRAGMA user_version").fetchone()[0]
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -125,33 +86,46 @@ def _check_format(database: sqlite3.Connection, path: Path) -> dict[str, str]:
         )
     # Views, triggers and computed columns are code, so the schema must be exactly ours.
     schema = {sql for (sql,) in database.execute("SELECT sql FROM sqlite_master")}
-    if schema != set(_schema()):
-        raise _damaged(path, "its tables are not those of a study")
-    return dict(database.execute("SELECT key, value FROM study"))
+    if schema != {*_SHARED_TABLES, _LABELS_TABLE.get(version)}:
+        raise damaged(path, "its tables are not those of a study")
+    definition = dict(database.execute("SELECT key, value FROM study"))
+    with _decoding(path):
+        if version > 1 and definition.get("seal") != _seal(database):
+            raise ValueError("the labels or the list of waves no longer match their checksum")
+    return version, definition
 
 
-def _schema() -> list[str]:
-    return [f"CREATE TABLE {name} ({columns})" for name, columns in _TABLES.items()]
+def _read_entries(database: sqlite3.Connection, version: int) -> list[Entry]:
+    if version == 1:
+        lines = database.execute("SELECT row, value, time, note FROM labels ORDER BY entry")
+        return [Entry(row, None if value is None else (value,), *rest) for row, value, *rest in lines]
+    entries = []
+    for _, group in groupby(database.execute("SELECT * FROM labels ORDER BY rowid"), lambda line: line[0]):
+        parts = list(group)
+        _, row, kind, _, _, *rest = parts[0]
+        label = tuple(part[4] for part in parts) if kind == "label" else _WITHOUT_VALUE[kind]
+        entries.append(Entry(row, label, *rest))
+    return entries
 
 
-def _read_entries(database: sqlite3.Connection) -> list[Entry]:
-    return [
-        Entry(*row) for row in database.execute("SELECT row, value, time, note FROM labels ORDER BY entry")
-    ]
+def _entry_lines(entries: list[Entry], first: int) -> Iterator[tuple[Any, ...]]:
+    for number, (row, label, *rest) in enumerate(entries, start=first):
+        kind = "label" if label else "unavailable" if label is None else "comment"
+        for part, value in enumerate(label or (None,)):
+            yield number, row, kind, part, value, *rest
 
 
 def load(path: Path) -> Contents:
     if not path.is_file():
         raise FileNotFoundError(f"There is no study file {path}. `osumcs init` makes one.")
-    with _transaction(path, write=False) as database:
-        definition = _check_format(database, path)
+    with transaction(path, write=False) as database:
+        version, definition = _open(database, path)
         columns = database.execute("SELECT role, name, levels, data FROM columns ORDER BY rowid").fetchall()
         waves = database.execute("SELECT * FROM waves ORDER BY wave").fetchall()
-        entries = _read_entries(database)
-    try:
+        with _decoding(path):
+            entries = _read_entries(database, version)
+    with _decoding(path):
         contents = _unpack(definition, columns, waves, entries)
-    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
-        raise _damaged(path, error) from None
     if contents.source:
         contents.source = contents.source._replace(
             path=os.path.normpath(path.resolve().parent / contents.source.path)
@@ -161,15 +135,10 @@ def load(path: Path) -> Contents:
 
 
 def _unpack(definition: dict[str, str], columns: list, waves: list, entries: list[Entry]) -> Contents:
-    if _fingerprint(definition, columns) != definition["sha256"]:
+    if _fingerprint(definition, map(_sha256, columns)) != definition["sha256"]:
         raise ValueError("the pool or the settings no longer match their checksum")
-    roles: dict[str, dict[str, Any]] = {}
-    for role, name, levels, data in columns:
-        roles.setdefault(role, {})[name] = _unpack_column(levels, data)
-    tables = {role: pd.DataFrame(table) for role, table in roles.items()}
-    contents = Contents(
-        PoolTables(tables=tables, **json.loads(definition["pool"])), json.loads(definition["settings"])
-    )
+    pool = PoolTables(tables=unpack_columns(columns), **json.loads(definition["pool"]))
+    contents = Contents(pool, json.loads(definition["settings"]), entries=entries)
     if "source" in definition:
         contents.source = Source(**json.loads(definition["source"]))
     for expected, (number, *arrays, time, checksum) in enumerate(waves, start=1):
@@ -177,17 +146,18 @@ def _unpack(definition: dict[str, str], columns: list, waves: list, entries: lis
             raise ValueError(f"wave {expected} is missing or no longer matches its checksum")
         rows, probabilities, included = map(np.frombuffer, arrays, _WAVE_TYPES)
         contents.waves.append(Wave(rows, probabilities, included, time))
-    numbers = contents.wave_numbers()
-    for entry in entries:
-        if entry.row < 0 or numbers[entry.row] == NEVER_DRAWN or not isinstance(entry.value, float | None):
-            raise ValueError("a label is not a number, or belongs to no drawn row")
-    contents.entries = entries
+    numbers, width = contents.wave_numbers(), len(pool.costly_names())
+    kinds = float if pool.costly is None else float | str
+    for row, label, *_ in entries:
+        fits = not label or (len(label) == width and all(isinstance(value, kinds) for value in label))
+        if row < 0 or numbers[row] == NEVER_DRAWN or not fits:
+            raise ValueError("a label is of the wrong kind, or belongs to no drawn row")
     return contents
 
 
 def _notice_change(source: Source) -> None:
     path = Path(source.path)
-    with suppress(OSError):  # the study needs only its own copy
+    with suppress(OSError, ValueError):  # the study needs only its own copy
         if not path.is_file():
             return
         if path.stat().st_size == source.size:
@@ -202,52 +172,94 @@ def _notice_change(source: Source) -> None:
 
 
 def create(contents: Contents, path: Path) -> None:
-    with new_file(path) as scratch, _transaction(scratch, write=True, shown=path) as database:
+    with new_file(path) as scratch, transaction(scratch, write=True, shown=path) as database:
         _define(database, contents, path)
-        _append(database, contents)
+        _append(database, contents, path, FORMAT_VERSION)
+
+
+def _pool_json(pool: PoolTables) -> str:
+    return json.dumps({f.name: getattr(pool, f.name) for f in fields(pool) if f.name != "tables"})
 
 
 def _define(database: sqlite3.Connection, contents: Contents, path: Path) -> None:
-    definition = _definition(contents)
+    database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    for statement in (*_SHARED_TABLES, _LABELS_TABLE[FORMAT_VERSION]):
+        database.execute(statement)
+    checksums = []
+    for column in pack_columns(contents.pool.tables):
+        database.execute("INSERT INTO columns VALUES (?, ?, ?, ?)", column)
+        checksums.append(_sha256(column))
+    definition = {"pool": _pool_json(contents.pool), "settings": json.dumps(contents.settings)}
+    definition["sha256"] = _fingerprint(definition, checksums)
     if contents.source:
         with suppress(ValueError):  # Windows has no relative path to another drive
             relative = Path(os.path.relpath(contents.source.path, path.resolve().parent)).as_posix()
             definition["source"] = json.dumps(contents.source._replace(path=relative)._asdict())
-    database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-    for statement in _schema():
-        database.execute(statement)
     database.executemany("INSERT INTO study VALUES (?, ?)", definition.items())
-    database.executemany("INSERT INTO columns VALUES (?, ?, ?, ?)", _pack_columns(contents.pool))
+    _write_seal(database)
+
+
+def _write_seal(database: sqlite3.Connection) -> None:
+    database.execute("DELETE FROM study WHERE key = 'seal'")
+    database.execute("INSERT INTO study VALUES ('seal', ?)", (_seal(database),))
 
 
 def update(contents: Contents, path: Path) -> None:
     """Add the waves and labels that the file lacks. Nothing stored is ever changed or removed."""
-    fingerprint = _definition(contents)["sha256"]
-    with _transaction(path, write=True) as database:
-        if not path.stat().st_size:  # a name that was only reserved, as by tempfile
+    checksums = [_sha256(column) for column in pack_columns(contents.pool.tables)]
+    reserved = not path.stat().st_size  # a name that was only reserved, as by tempfile
+    with transaction(path, write=True) as database:
+        if reserved and not database.execute("SELECT * FROM sqlite_master").fetchone():
             _define(database, contents, path)
-        elif _check_format(database, path).get("sha256") != fingerprint:
+        version, definition = _open(database, path)
+        with _decoding(path):
+            same = _is_same_study(definition, contents, checksums)
+        if not same:
             raise FileExistsError(
                 f"{path} holds a study with another pool or other settings, and was left as it is. "
                 "Choose another name."
             )
-        _append(database, contents)
+        _append(database, contents, path, version)
 
 
-def _append(database: sqlite3.Connection, contents: Contents) -> None:
+def _is_same_study(definition: dict[str, str], contents: Contents, column_checksums: list[str]) -> bool:
+    """An older file lacks the newer fields, so its pool and settings are compared by what they mean."""
+    pool = PoolTables(tables={}, **json.loads(definition["pool"]))
+    return (
+        _fingerprint(definition, column_checksums) == definition["sha256"]
+        and _pool_json(pool) == _pool_json(contents.pool)
+        and agree(json.loads(definition["settings"]), contents.settings)
+    )
+
+
+def _unsaved_waves(database: sqlite3.Connection, waves: list[Wave]) -> Iterator[tuple[Any, ...]]:
     stored = dict(database.execute("SELECT wave, sha256 FROM waves"))
-    for number, wave in enumerate(contents.waves, start=1):
-        arrays = _pack_wave(wave)
+    for number, wave in enumerate(waves, start=1):
+        arrays = [np.asarray(array, kind).tobytes() for array, kind in zip(wave, _WAVE_TYPES, strict=False)]
         checksum = _sha256(arrays)
         if number not in stored:
-            database.execute(
-                "INSERT INTO waves VALUES (?, ?, ?, ?, ?, ?)", (number, *arrays, wave.time, checksum)
-            )
+            yield number, *arrays, wave.time, checksum
         elif stored[number] != checksum:
             raise ValueError(
                 f"Nothing was saved: the file has since been given another wave {number}. "
                 "Go on with the study as it now stands, or save this one under another name."
             )
-    entries = unsaved_entries(contents.entries, _read_entries(database), contents.pool.ids)
-    database.executemany("INSERT INTO labels (row, value, time, note) VALUES (?, ?, ?, ?)", entries)
+
+
+def _append(database: sqlite3.Connection, contents: Contents, path: Path, version: int) -> None:
+    waves = list(_unsaved_waves(database, contents.waves))
+    with _decoding(path):
+        stored = _read_entries(database, version)
+    entries = unsaved_entries(contents.entries, stored, contents.pool.ids)
+    if not (waves or entries):
+        return
+    if version < FORMAT_VERSION:  # in this same transaction, so the file is of one version or the other
+        database.execute("DROP TABLE labels")
+        database.execute(_LABELS_TABLE[FORMAT_VERSION])
+        database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        stored, entries = [], stored + entries
+    database.executemany("INSERT INTO waves VALUES (?, ?, ?, ?, ?, ?)", waves)
+    lines = _entry_lines(entries, first=len(stored) + 1)
+    database.executemany("INSERT INTO labels VALUES (?, ?, ?, ?, ?, ?, ?, ?)", lines)
+    _write_seal(database)

@@ -64,7 +64,7 @@ def main(original, folder, fault):
     contents = study_file.load(Path(original))
     # Long notes make the file grow.
     contents.entries += [
-        Entry(int(row), 1.0, "", "note " * 400) for row in np.flatnonzero(contents.waiting())
+        Entry(int(row), (1.0,), "", "note " * 400) for row in np.flatnonzero(contents.waiting())
     ]
     endings = {}
     for save in (study_file.create, study_file.update):

@@ -1,5 +1,7 @@
+import copy
 import dataclasses
 import json
+import pickle
 import shutil
 import sqlite3
 import subprocess
@@ -58,9 +60,12 @@ def test_a_version_1_file_opens_whole(tmp_path):
     assert (labels["value"] == labels["id"].astype(int) % 5).all()
     assert ledger[ledger["event"] == "corrected"][["previous", "note"]].values.tolist() == [[9, "typo"]]
 
+    study.save(path)
+    assert path.read_bytes() == (HERE / "version1.study").read_bytes()
     waiting = study.sheet()["id"]
     study.record(waiting, waiting.astype(int) % 5)
     study.save(path)
+    pd.testing.assert_frame_equal(ox.Study.load(path).ledger()[: len(ledger)], ledger)
     with pytest.warns(UserWarning, match="1 of the 30 drawn rows"):
         assert len(ox.Study.load(path).export(adjust_missing=True)) == 31
 
@@ -83,11 +88,15 @@ def test_a_name_that_was_only_reserved_can_be_saved_to(begin, tmp_path):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 2", "format version 2.*Upgrade"),
+        ("PRAGMA user_version = 3", "format version 3.*Upgrade"),
         ("PRAGMA application_id = 0", "not a study"),
         ("UPDATE columns SET data = zeroblob(length(data)) WHERE name = 'age'", "pool or the settings"),
         ("UPDATE waves SET probabilities = zeroblob(length(probabilities))", "wave 1"),
-        ("INSERT INTO labels VALUES (1, 99999, 1.0, '', '')", "damaged"),
+        ("INSERT INTO labels VALUES (1, 0, 'label', 0, 1.0, '', '', '')", "the labels"),
+        ("DELETE FROM waves", "list of waves"),
+        ("UPDATE waves SET time = ''", "list of waves"),
+        ("DELETE FROM study WHERE key = 'seal'", "damaged"),
+        ("PRAGMA user_version = 1", "its tables"),
         ("CREATE TRIGGER forget AFTER INSERT ON labels BEGIN DELETE FROM labels; END", "its tables"),
     ],
 )
@@ -95,6 +104,90 @@ def test_a_file_changed_by_another_program_is_refused(path, statement, message):
     execute(path, statement)
     with pytest.raises(ValueError, match=message):
         ox.Study.load(path)
+
+
+@pytest.fixture
+def small(tmp_path):
+    """A file of a few pages with every kind of entry, and its study."""
+    (tmp_path / "pool.csv").write_text("id,x\n" + "".join(f"{row},{row % 7}\n" for row in range(30)))
+    pool = read_table(tmp_path / "pool.csv", ["x"], id="id")
+    study = ox.Study.from_formula("y ~ x", pool, id="id", family="gaussian")
+    ids = study.draw(6)
+    study.record(ids[:4], [1234.567, 2, None, 4], unavailable=True, note="first", comments=list("abcd"))
+    study.record(ids[3:5], [5, None], correct=True, comments=["", "unclear"])
+    study.save(tmp_path / "small")
+    return tmp_path / "small", study
+
+
+def test_no_flipped_bit_changes_a_study_unnoticed(small):
+    (path, study), random = small, np.random.default_rng(0)
+    whole, expected, refused = path.read_bytes(), study._contents, 0
+    for position in random.choice(np.flatnonzero(np.frombuffer(whole, np.uint8)), 600, replace=False):
+        flipped = bytearray(whole)
+        flipped[position] ^= 1 << random.integers(8)
+        path.write_bytes(flipped)
+        try:
+            found = study_file.load(path)
+        except ValueError as error:
+            assert str(path) in str(error)
+            refused += 1
+            continue
+        assert (found.entries, found.source) == (expected.entries, expected.source)
+        assert (found.pool.ids, found.settings) == (expected.pool.ids, expected.settings)
+        np.testing.assert_equal(found.waves, expected.waves)
+    assert refused > 400
+
+
+@pytest.mark.parametrize("statement", ["UPDATE labels SET value = 3", "DELETE FROM labels WHERE entry = 6"])
+def test_a_save_does_not_seal_damaged_labels(small, statement):
+    path, study = small
+    execute(path, statement)
+    study.record(study.sheet()["id"], [1, 2])
+    for action in (study.save, ox.Study.load):
+        with pytest.raises(ValueError, match=r"the labels .* no longer match"):
+            action(path)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))])
+def test_a_copy_of_a_study_goes_on_alone(begin, laboratory, duplicate):
+    study = begin(200)
+    twin = duplicate(study)
+    ids = twin.draw(200)
+    twin.record(ids, laboratory[ids])
+    assert (len(study.ledger()), len(twin.ledger())) == (200, 400)
+    assert study.draw(200).tolist() == ids.tolist()
+
+
+def test_sqlite_gets_a_plain_name_and_is_told_to_flush_the_drive(small, monkeypatch):
+    """SQLite rejects the URI of a Windows share, file://server/..., and macOS needs fullfsync."""
+    connect, names, statements = sqlite3.connect, [], []
+
+    def watched(name, *arguments, **options):
+        names.append(name)
+        database = connect(name, *arguments, **options)
+        database.set_trace_callback(statements.append)
+        return database
+
+    monkeypatch.setattr(sqlite3, "connect", watched)
+    path = small[0].with_name("file:a b%20#c")
+    small[1].save(path)
+    assert len(ox.Study.load(path).ledger()) == 6
+    assert names[-1] == path.resolve()
+    assert statements.index("PRAGMA fullfsync = ON") < statements.index("BEGIN IMMEDIATE")
+
+
+def test_comments_saved_side_by_side_are_all_kept(small):
+    path, study = small
+    first, second, id = ox.Study.load(path), ox.Study.load(path), study.sheet()["id"].iloc[-1]
+    first.record(id, 1, comments="one")
+    second.record(id, 1, comments="two")
+    for saved in (first, second, second):
+        saved.save(path)
+    ledger = ox.Study.load(path).ledger()[6:]
+    assert ledger[["event", "value", "comment"]].values.tolist() == [
+        ["recorded", 1, "one"],
+        ["commented", 1, "two"],
+    ]
 
 
 def test_a_file_cut_short_is_refused(path):
@@ -159,7 +252,7 @@ def test_a_different_wave_cannot_replace_the_stored_one(begin, path):
 
 
 def test_a_file_that_stays_locked_gives_a_message(path, monkeypatch):
-    monkeypatch.setattr(study_file, "LOCK_WAIT_SECONDS", 0.01)
+    monkeypatch.setattr("osumcs_jax.labelling.database.LOCK_WAIT_SECONDS", 0.01)
     with closing(sqlite3.connect(path)) as other:
         other.execute("BEGIN EXCLUSIVE")
         with pytest.raises(TimeoutError, match="Another program is holding"):
@@ -189,3 +282,4 @@ def test_an_interrupted_save_is_whole_or_absent(tmp_path, fault):
         assert len(contents.entries) - len(before) == (6 if ending == "saved" else 0)
         with closing(sqlite3.connect(path)) as database:
             assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+            assert database.execute("PRAGMA user_version").fetchone() == (2 if ending == "saved" else 1,)
