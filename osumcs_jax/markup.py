@@ -4,8 +4,10 @@ import html
 from collections.abc import Iterable, Sequence
 
 from osumcs_jax.messages import printable
+from osumcs_jax.tabulating import on_the_point
 
 _CELL = "padding:0.15em 0.6em;font-variant-numeric:tabular-nums;white-space:nowrap"
+_DIGIT_SPACE = "\N{FIGURE SPACE}"
 
 
 def escaped(text: object) -> str:
@@ -24,6 +26,10 @@ def html_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> st
         )
         return f"<tr>{''.join(parts)}</tr>"
 
+    names, *numbers = list(zip(*rows, strict=True)) or [()]
+    rows = zip(
+        names, *(on_the_point(list(map(str, column)), _DIGIT_SPACE) for column in numbers), strict=True
+    )
     head, body = line(header, "th", ";border-bottom:1px solid"), "".join(line(row, "td") for row in rows)
     return (
         '<table style="border-collapse:collapse;margin:0.5em 0">'

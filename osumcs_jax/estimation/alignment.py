@@ -147,6 +147,18 @@ def align_returned(X: Any, rows: np.ndarray, returned: Any) -> Any:
     return returned.iloc[order] if _is_permutation(order) else returned
 
 
+def as_table(argument: str, values: Any) -> Any:
+    """A dict of columns, a list of rows with names, or one such row, as a frame. All else stays."""
+    if isinstance(values, Mapping) and any(map(np.ndim, values.values())):
+        return pd.DataFrame(align_rows(values, argument, **{argument: values})[0])
+    rows = [values] if isinstance(values, Mapping | pd.Series) else values
+    if isinstance(rows, list | tuple) and rows and all(isinstance(row, Mapping | pd.Series) for row in rows):
+        return pd.DataFrame(
+            [row if isinstance(row, pd.Series) else pd.Series(row, dtype=object) for row in rows]
+        ).infer_objects()
+    return values
+
+
 def _pick(table: Any, positions: list[int]) -> Any:
     if isinstance(table, pd.DataFrame | pd.Series):
         return table.take(positions, axis=table.ndim - 1)
@@ -155,6 +167,12 @@ def _pick(table: Any, positions: list[int]) -> Any:
         return dict(items[position] for position in positions)
     names = column_names(table) or []
     return table.select([names[position] for position in positions])
+
+
+def _are_numbered(names: list[str]) -> bool:
+    """Whether they are what pandas, we or Polars call columns that were given no names."""
+    places = range(len(names))
+    return any(names == [f"{prefix}{place}" for place in places] for prefix in ("", "x", "column_"))
 
 
 def match_columns(argument: str, table: Any, *namings: Sequence[str] | None) -> Any:
@@ -174,9 +192,12 @@ def match_columns(argument: str, table: Any, *namings: Sequence[str] | None) -> 
                     "name. Rename them, or pass an array."
                 )
             return _pick(table, [given.index(name) for name in names])
-    numbered = [str(position) for position in range(len(given))]
-    known = [names for names in known if names != numbered]
-    if given == numbered or not known:
+    known = [
+        names
+        for names in known
+        if set(names) & set(given) or not (_are_numbered(names) or _are_numbered(given))
+    ]
+    if not known:
         return table
     names = max(known, key=lambda names: len(set(names) & set(given)))
     lacking = [name for name in names if name not in given]
