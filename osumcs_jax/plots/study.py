@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from osumcs_jax.plots.style import label, plain_log_ticks, tidy
+from osumcs_jax.estimation.summaries import THIN_MARK, naive_intervals
+from osumcs_jax.messages import counted
+from osumcs_jax.plots.style import BLUE, GREY, ORANGE, label, legend_above, plain_log_ticks, tidy
 
 if TYPE_CHECKING:
     from osumcs_jax.estimation.results import Result
@@ -18,31 +21,52 @@ if TYPE_CHECKING:
 
 __all__ = ["plot_budget", "plot_coefficients", "plot_design"]
 
-_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#8C8C8C"
+_LOG_LIMIT = 100
 _MOST_PANELS = 12
 _MOST_BACKGROUND_POINTS = 5000
 
 
 def plot_coefficients(result: Result, *, level: float = 0.95, ratios: bool = False) -> Figure:
-    """Each term's estimate and interval, the intercept aside. `ratios` shows odds or rate ratios."""
+    """Each term's estimate and interval, the intercept aside. `ratios` shows odds or rate ratios.
+
+    A result that holds the naive fit shows it too. A term with too few labels is hollow, and says so.
+    """
     if not result.converged:
         raise ValueError(f"There are no coefficients to plot: {result.status}")
-    title = (
-        str(result.to_frame(level, ratios=True).columns[-3]).replace("_", " ") if ratios else "coefficient"
-    )
     terms = [i for i, name in enumerate(result.names) if name != "Intercept"] or [0]
-    values = np.column_stack([result.coef, result.conf_int(level)])[terms]
-    estimate, low, high = (np.exp(values) if ratios else values).T
-    figure = Figure(figsize=(7, min(1.3 + 0.35 * len(terms), 100)), layout="constrained")
+    thin = np.isin(result.names, result.thin)[terms]
+    names = [
+        label(result.description.label(result.names[i]), 40) + f" [{THIN_MARK}]" * bool(is_thin)
+        for i, is_thin in zip(terms, thin, strict=True)
+    ]
+    naive = naive_intervals(result, level)
+    lines = 1 + max(name.count("\n") for name in names)
+    pitch = max(0.35 if naive is None else 0.45, 0.18 * lines)
+    figure = Figure(figsize=(7.5, min(1.3 + pitch * len(terms), 100)), layout="constrained")
     axes = figure.subplots()
-    positions = np.arange(len(terms))
-    axes.axvline(1 if ratios else 0, color=_GREY, linewidth=1)
-    axes.hlines(positions, low, high, color=_BLUE, linewidth=2)
-    axes.plot(estimate, positions, "o", color=_BLUE)
-    axes.set_yticks(positions, [label(result.names[i]) for i in terms])
+    positions, shift = np.arange(len(terms)), 0 if naive is None else 0.15
+    axes.axvline(1 if ratios else 0, color=GREY, linewidth=1)
+
+    def draw(values: np.ndarray, heights: np.ndarray, colour: str, marker: str, name: str) -> Line2D:
+        # An interval from almost no labels may have ratios beyond any axis.
+        estimate, low, high = (np.exp(values.clip(-_LOG_LIMIT, _LOG_LIMIT)) if ratios else values)[terms].T
+        axes.hlines(heights, low, high, color=colour, linewidth=2)
+        return axes.plot(estimate, heights, marker, color=colour, label=name)[0]
+
+    values = np.column_stack([result.coef, result.conf_int(level)])
+    ours = draw(values, positions - shift, BLUE, "o", f"with {counted(result.labels, 'label')}")
+    if thin.any():
+        axes.plot(*np.asarray(ours.get_xydata())[thin].T, "o", color=BLUE, markerfacecolor="white")
+    if naive is not None:
+        name = "naive: the surrogate taken as true" if naive.notna().any(axis=None) else "naive: failed"
+        legend_above(figure, [ours, draw(naive.to_numpy(), positions + shift, ORANGE, "s", name)])
+    axes.set_yticks(positions, names)
+    title = result._ratio_name().replace("_", " ") if ratios else "coefficient"
     axes.set(
         ylim=(len(terms) - 0.5, -0.5), xlabel=f"{title.capitalize()}, with its {100 * level:g}% interval"
     )
+    if result.description.formula:
+        axes.set_title(label(" ".join(result.description.formula.split())), fontsize="medium")
     if ratios:
         axes.set_xscale("log")
         plain_log_ticks(axes.xaxis)
@@ -103,12 +127,12 @@ def plot_budget(plan: Plan) -> Figure:
     figure = Figure(figsize=(max(3.3 * columns, 6), 1 + 2.5 * rows), layout="constrained")
     for position, term in enumerate(terms, start=1):
         axes = figure.add_subplot(rows, columns, position)
-        axes.plot(plan.widths[term], "o-", color=_BLUE, markersize=4, label="this study")
-        axes.plot(plan.uniform_widths[term], "s--", color=_GREY, markersize=4, label="uniform sampling")
+        axes.plot(plan.widths[term], "o-", color=BLUE, markersize=4, label="this study")
+        axes.plot(plan.uniform_widths[term], "s--", color=GREY, markersize=4, label="uniform sampling")
         if plan.width is not None:
-            axes.axhline(plan.width, color=_ORANGE, linewidth=1, label="wanted width")
+            axes.axhline(plan.width, color=ORANGE, linewidth=1, label="wanted width")
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-        axes.set_title(label(term), fontsize=10)
+        axes.set_title(label(term, 34), fontsize=10)
         tidy(axes)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False

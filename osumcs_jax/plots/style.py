@@ -1,15 +1,40 @@
 """What all figures share."""
 
+import textwrap
+from collections.abc import Sequence
+
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from osumcs_jax.messages import printable
 
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8C8C8C"
+# At the default size of text, in inches.
+_CHARACTER, _LINE, _LEGEND_KEY = 0.085, 0.22, 0.7
 
-def label(name: object) -> str:
-    """A user's name, which matplotlib must not read as mathematics."""
-    return printable(name).replace("$", r"\$")
+
+def label(name: object, width: int = 50) -> str:
+    """A user's name in up to three lines, which matplotlib must not read as mathematics."""
+    lines = textwrap.wrap(printable(name), width, max_lines=3, placeholder="…", break_on_hyphens=False)
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def legend_above(figure: Figure, handles: Sequence[Artist]) -> None:
+    """In as many columns as fit. The figure grows by the legend's height."""
+    names = [str(handle.get_label()) for handle in handles]
+    longest = max(len(line) for name in names for line in name.split("\n"))
+    columns = int(min(max(figure.get_figwidth() // (_LEGEND_KEY + _CHARACTER * longest), 1), len(names)))
+    lines = sum(1 + name.count("\n") for name in names)
+    figure.set_figheight(figure.get_figheight() + _LINE * (1 + lines // columns))
+    # A legend drops a name that begins with an underscore, unless the name is set afterwards.
+    legend = figure.legend(
+        handles, [" "] * len(names), loc="outside upper center", ncols=columns, frameon=False
+    )
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(name)
 
 
 def tidy(axes: Axes) -> None:

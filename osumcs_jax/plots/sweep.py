@@ -1,61 +1,158 @@
-"""Error against budget, with a panel for each scenario."""
+"""A sweep's errors against budget, and its coverage, with a panel for each scenario."""
 
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
-from osumcs_jax.plots.style import label, plain_log_ticks, tidy
+from osumcs_jax.messages import listed
+from osumcs_jax.plots.style import BLUE, GREY, label, legend_above, plain_log_ticks, tidy
 
-__all__ = ["plot_errors"]
+if TYPE_CHECKING:
+    from osumcs_jax.simulation.runs import Runs
 
-_STYLES = {
-    "uniform": ("#8C8C8C", "-"),
-    "uniform_total": ("#8C8C8C", "--"),
+__all__ = ["plot_coverage", "plot_errors"]
+
+_BUILT_IN = {
+    "uniform": (GREY, "-"),
+    "uniform_total": (GREY, "--"),
     "osumc": ("#E69F00", "-"),
     "osumcs": ("#D55E00", "-"),
-    "efficient": ("#0072B2", "-"),
+    "efficient": (BLUE, "-"),
     "all_labels": ("#000000", ":"),
 }
+# The lengths share no factor, so a style comes again only after 7 × 4 × 9 methods.
+_COLOURS = ("#009E73", "#CC79A7", "#56B4E9", "#882255", "#999933", "#332288", "#8C564B")
+_LINES = ("-", "--", "-.", ":")
+_MARKERS = "s^DvPX<>*"
+_BAND = "#E2E2E2"
+
+
+def _styles(methods: Iterable[str], few_budgets: bool) -> dict[str, dict[str, Any]]:
+    styles, own = {}, 0
+    for method in methods:
+        if method in _BUILT_IN:
+            (colour, line), marker = _BUILT_IN[method], "o" * few_budgets
+        else:
+            colour, line, marker = (each[own % len(each)] for each in (_COLOURS, _LINES, _MARKERS))
+            own += 1
+        styles[method] = {"color": colour, "linestyle": line, "marker": marker, "markersize": 5}
+    return styles
+
+
+def _panels(frame: pd.DataFrame, height: float, margin: float = 0) -> tuple[Figure, list[tuple[Axes, Any]]]:
+    """A figure with titled axes for each scenario's rows. `margin` is extra width, in inches."""
+    if frame.empty:
+        raise ValueError("There is nothing to plot: the table has no rows.")
+    groups = frame.groupby("scenario", sort=False)
+    columns = 2 if len(groups) == 4 else min(len(groups), 3)
+    rows = -(-len(groups) // columns)
+    figure = Figure(figsize=(max(3.6 * columns, 5.5) + margin, height * rows + 0.5), layout="constrained")
+    panels = []
+    for place, (name, panel) in enumerate(groups, start=1):
+        axes = figure.add_subplot(rows, columns, place)
+        axes.set_title(label(name, 36), fontsize="medium")
+        tidy(axes)
+        panels.append((axes, panel))
+    return figure, panels
+
+
+def _begins_a_row(axes: Any) -> bool:
+    return axes.get_subplotspec().is_first_col()
 
 
 def plot_errors(summary: pd.DataFrame, measure: str = "mean squared error") -> Figure:
     """Draw the frame of `Runs.summary`, with bands of two Monte Carlo errors and counts of failed fits."""
-    panels = summary.groupby("scenario", sort=False)
-    columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(max(3.6 * columns, 5.5), 3 * rows + 0.9), layout="constrained")
-    for place, (name, panel) in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, place + 1)
-        _draw_panel(axes, panel)
-        axes.set_title(label(name), fontsize="medium")
-        if place % columns == 0:
-            axes.set_ylabel(measure)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=3 if columns < 3 else 6,
-        frameon=False,
-    )
-    figure.supxlabel("budget (all but uniform and all_labels also spend the pilot)", fontsize="medium")
+    figure, panels = _panels(summary, 3)
+    styles = _styles(summary["method"].unique(), summary["budget"].nunique() < 4)
+    for axes, panel in panels:
+        _draw_errors(axes, panel, styles)
+        if _begins_a_row(axes):
+            axes.set_ylabel(label(measure))
+    legend_above(figure, [Line2D([], [], **style, label=label(name, 28)) for name, style in styles.items()])
+    figure.supxlabel("budget (methods with a pilot spend that too)", fontsize="medium")
     return figure
 
 
-def _draw_panel(axes: Axes, panel: pd.DataFrame) -> None:
+def _draw_errors(axes: Axes, panel: pd.DataFrame, styles: dict[str, dict[str, Any]]) -> None:
     for method, curve in panel.sort_values("budget", kind="stable").groupby("method", sort=False):
-        colour, line = _STYLES[str(method)]
+        style = styles[str(method)]
         budget, mse, margin = curve["budget"], curve["mse"], 2 * curve["mse_se"].fillna(0)
         # A band that reaches zero has no end on a log scale.
         low = (mse - margin).clip(lower=mse / 10)
-        axes.plot(budget, mse, line, color=colour, marker="o" if len(curve) < 4 else "", label=method)
+        axes.plot(budget, mse, **style, label=label(method))
         if len(curve) > 1:
-            axes.fill_between(budget, low, mse + margin, color=colour, alpha=0.18, linewidth=0)
+            axes.fill_between(budget, low, mse + margin, color=style["color"], alpha=0.18, linewidth=0)
         else:
-            axes.vlines(budget, low, mse + margin, color=colour, alpha=0.5)
+            axes.vlines(budget, low, mse + margin, color=style["color"], alpha=0.5)
+    if panel["budget"].nunique() < 4:
+        axes.set_xticks(panel["budget"].unique())
     if (panel["mse"] > 0).any():
         axes.set_yscale("log", nonpositive="mask")
         plain_log_ticks(axes.yaxis)
-    failures = panel.groupby("method", sort=False)["failures"].sum()
+    _count_failures(axes, panel)
+
+
+def _count_failures(axes: Axes, panel: pd.DataFrame) -> None:
+    failures = panel.drop_duplicates(["method", "budget"]).groupby("method", sort=False)["failures"].sum()
     if failures.any():
-        counts = ", ".join(f"{method} {count}" for method, count in failures[failures > 0].items())
-        axes.set_xlabel(f"failed fits: {counts}", fontsize="small")
-    tidy(axes)
+        counts = listed(f"{method} {count:,}" for method, count in failures[failures > 0].items())
+        axes.set_xlabel("\n".join(map(label, textwrap.wrap(f"failed fits: {counts}", 48))), fontsize="small")
+
+
+def plot_coverage(runs: Runs | pd.DataFrame, level: float | None = None) -> Figure:
+    """Each method's coverage, with a dot for each term and budget, against its Monte Carlo band.
+
+    The band reaches two Monte Carlo errors to each side of the level, so about 95% of the dots of a method
+    with valid intervals lie in it. `runs` may also be rows of `Runs.performance`, which know their level.
+    """
+    table = runs if isinstance(runs, pd.DataFrame) else runs.performance(0.95 if level is None else level)
+    if "replications" not in table:
+        raise ValueError("plot_coverage takes a sweep's Runs, or rows of their performance().")
+    stored = table.attrs.get("level", level or 0.95)
+    if level not in (None, stored):
+        raise ValueError(f"The table is of {100 * stored:g}% intervals. Pass runs.performance({level}).")
+    methods, budgets = list(table["method"].unique()), sorted(table["budget"].unique())
+    names = [label(method, 30) for method in methods]
+    lines = 1 + max((name.count("\n") for name in names), default=0)
+    height = 0.9 + len(methods) * max(0.2 + 0.04 * len(budgets), 0.17 * lines)
+    figure, panels = _panels(table, min(height, 40), margin=1.5)
+    colours = dict(zip(budgets, colormaps["viridis"](np.linspace(0, 0.85, len(budgets))), strict=True))
+    for axes, panel in panels:
+        _draw_coverage(axes, panel, stored, methods, colours)
+        axes.set_yticks(range(len(methods)), names if _begins_a_row(axes) else [""] * len(names))
+    dots = [
+        Line2D([], [], color=colour, marker="o", linestyle="", label=f"budget {budget:,}")
+        for budget, colour in colours.items()
+    ]
+    legend_above(figure, [*dots, Patch(color=_BAND, label="Monte Carlo band")])
+    figure.supxlabel(f"coverage of {100 * stored:g}% intervals, a dot for each term", fontsize="medium")
+    return figure
+
+
+def _draw_coverage(
+    axes: Axes, panel: pd.DataFrame, level: float, methods: list[str], colours: dict[int, Any]
+) -> None:
+    step = 0.8 / len(colours)
+    rank = panel["budget"].map(list(colours).index)
+    panel = panel.assign(height=panel["method"].map(methods.index) - 0.4 + step * (rank + 0.5))
+    # Failed fits leave fewer replications, so each method and budget has a band of its own.
+    cells = panel[panel["replications"] > 0].drop_duplicates(["method", "budget"])
+    margin = 2 * np.sqrt(level * (1 - level) / cells["replications"])
+    low, high = (level - margin).clip(lower=0), (level + margin).clip(upper=1)
+    axes.barh(cells["height"], high - low, step, low, color=_BAND, linewidth=0, antialiased=False)
+    axes.axvline(level, color=GREY, linewidth=1)
+    dots = [colours[budget] for budget in panel["budget"]]
+    axes.scatter(panel["coverage"], panel["height"], s=14, c=dots, alpha=0.8, linewidths=0, zorder=3)
+    axes.use_sticky_edges = False
+    axes.set_ylim(len(methods) - 0.5, -0.5)
+    _count_failures(axes, panel)

@@ -66,7 +66,7 @@ def measures(record: Record, level: float) -> dict[str, np.ndarray]:
         "width": average(2 * margin),
         "rejection": share(np.abs(record.coef) > margin),
     }
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, (value, mcse) in found.items():
         columns |= {name: value, f"{name}_mcse": mcse}
     return columns | {"replications": count, "failures": len(error) - count}

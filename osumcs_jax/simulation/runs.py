@@ -87,7 +87,9 @@ class Runs:
         They rest on the `replications` that were fitted, and leave out the `failures`.
         """
         records = self.records.items()
-        return _stacked([self._long(name, measures(each, level), term=each.names) for name, each in records])
+        table = _stacked([self._long(name, measures(each, level), term=each.names) for name, each in records])
+        table.attrs["level"] = level
+        return table
 
     def compare(self, baseline: str = "uniform") -> pd.DataFrame:
         """Each method's mean squared error over the baseline's at the same budget, as `ratio`.

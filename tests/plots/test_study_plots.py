@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from osumcs_jax.estimation.description import ModelDescription
 from osumcs_jax.plots.study import plot_budget, plot_coefficients, plot_design
 
 
@@ -21,6 +22,18 @@ def test_the_coefficient_plot_shows_each_ratio_under_its_own_name(study):
     ends = np.array(axes.collections[0].get_segments())[:, :, 0]
     np.testing.assert_allclose(ends, np.exp(result.conf_int()[1:]))
     assert axes.get_xlabel().startswith("Odds ratio")
+
+
+def test_the_coefficient_plot_has_readable_labels_marks_and_the_naive_fit(study):
+    result = study.fit()
+    last = result.names[-1]
+    description = ModelDescription(labels={last: "race: white (vs asian)"})
+    naive = replace(result, coef=result.coef + 1)
+    axes = plot_coefficients(replace(result, description=description, thin=(last,), naive=naive)).axes[0]
+    assert axes.get_yticklabels()[-1].get_text() == "race: white (vs asian) [few labels]"
+    ours, hollow, theirs = (line.get_xdata() for line in axes.lines[1:])
+    np.testing.assert_allclose([ours, theirs], [result.coef[1:], naive.coef[1:]])
+    np.testing.assert_allclose(hollow, result.coef[-1:])
 
 
 def test_the_design_plot_shows_every_wave_and_every_drawn_row(study):
