@@ -6,6 +6,8 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -23,6 +25,7 @@ __all__ = ["plot_budget", "plot_coefficients", "plot_design"]
 
 _LOG_LIMIT = 100
 _MOST_PANELS = 12
+_MOST_LEVELS = 10
 _MOST_BACKGROUND_POINTS = 5000
 
 
@@ -96,14 +99,7 @@ def design_figure(contents: Contents) -> Figure:
     if "surrogate" in pool.tables:
         column = pool.tables["surrogate"].iloc[:, 0]
         scattered.set_xlabel(label(column.name))
-        if column.dtype == "category" or column.nunique() <= 10:
-            levels = column.astype("category").cat
-            names = [f"{name:g}" if isinstance(name, float) else label(name) for name in levels.categories]
-            x = levels.codes.to_numpy() + random.uniform(-0.3, 0.3, len(column))
-            first = -1 if column.isna().any() else 0
-            scattered.set_xticks(range(first, len(names)), ["missing", *names][first + 1 :])
-        else:
-            x = column.to_numpy()
+        x = _along_surrogate(scattered, column, random)
     else:
         x = np.arange(len(pool.ids))
         scattered.set_xlabel("Row")
@@ -116,6 +112,24 @@ def design_figure(contents: Contents) -> Figure:
     tidy(ranked)
     tidy(scattered)
     return figure
+
+
+def _along_surrogate(axes: Axes, column: pd.Series, random: np.random.Generator) -> np.ndarray:
+    """Each row's place on the axis: its number or date, or its level with some jitter."""
+    if column.dtype.kind in "fiuM" and column.nunique() > _MOST_LEVELS:
+        return column.to_numpy()
+    levels = column.astype("category").cat
+    codes = levels.codes.to_numpy()
+    counts = np.bincount(codes[codes >= 0], minlength=len(levels.categories))
+    shown = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])
+    names = [f"{name:g}" if isinstance(name, float) else label(name, 20) for name in levels.categories[shown]]
+    places = np.append(np.full(len(counts), len(shown)), -1)
+    places[shown] = range(len(shown))
+    ticks = np.union1d(places[codes], places[shown])
+    names = [["(missing)", *names, "(others)"][tick + 1] for tick in ticks]
+    crowded = len(names) * max(map(len, names)) > 50
+    axes.set_xticks(ticks, names, **({"rotation": 45, "ha": "right"} if crowded else {}))
+    return places[codes] + random.uniform(-0.3, 0.3, len(column))
 
 
 def plot_budget(plan: Plan) -> Figure:

@@ -2,10 +2,12 @@ import io
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 from osumcs_jax.estimation.description import ModelDescription
-from osumcs_jax.plots.study import plot_budget, plot_coefficients, plot_design
+from osumcs_jax.plots.study import _along_surrogate, plot_budget, plot_coefficients, plot_design
 
 
 @pytest.fixture(scope="module")
@@ -47,3 +49,16 @@ def test_the_budget_plot_sets_the_study_beside_uniform_sampling(study):
     ours, uniform = plot_budget(plan).axes[0].lines
     np.testing.assert_array_equal(ours.get_xydata(), plan.widths.reset_index())
     np.testing.assert_array_equal(uniform.get_xydata(), plan.uniform_widths.reset_index())
+
+
+@pytest.mark.parametrize("kind", ["category", "string", "datetime64[s]"])
+def test_a_surrogate_of_any_kind_has_a_readable_axis(kind):
+    days = pd.date_range("2020", periods=40).astype(str)
+    column, axes = pd.Series([None, *days, *days[-10:]], dtype=kind), Figure().subplots()
+    x = _along_surrogate(axes, column, np.random.default_rng(0))
+    if kind.startswith("datetime"):
+        np.testing.assert_array_equal(x, column)
+    else:
+        ticks = dict(zip(axes.get_xticks(), axes.get_xticklabels(), strict=True))
+        shown = [ticks[place].get_text() for place in x.round()]
+        assert shown == ["(missing)", *["(others)"] * 30, *days[-10:], *days[-10:]]
