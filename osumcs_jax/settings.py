@@ -52,6 +52,8 @@ class Options:
         residual_features: Give the `osumcs` forest the linear predictor and the surrogate's residual.
         safeguards: Penalise a pilot that cannot be fitted, and refuse an implausible augmentation.
         line_search: Damp Newton's steps. False gives plain Newton in the paper's three methods.
+        small_sample: Widen intervals for what a small sample hides: the leverage of single labels, errors
+            of the surrogate that no label has met, and coefficients that rest on few labels.
     """
 
     mix: float = 0.1
@@ -63,6 +65,7 @@ class Options:
     residual_features: bool = True
     safeguards: bool = True
     line_search: bool = True
+    small_sample: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.mix, Real) or not 0 <= self.mix <= 1:
@@ -95,6 +98,7 @@ class Options:
             residual_features=False,
             safeguards=False,
             line_search=False,
+            small_sample=False,
         )
 
 

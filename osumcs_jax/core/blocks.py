@@ -68,6 +68,11 @@ def sum_blocks(function: Callable[..., Any], *trees: Any) -> Any:
     return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), _indices(trees))[0]
 
 
+def fold_blocks(function: Callable[..., Any], start: Any, *trees: Any) -> Any:
+    """Carry a state through `function(state, *block)`, for sums too large to form anew for each block."""
+    return lax.scan(lambda state, at: (function(state, *_block(trees, at)), None), start, _indices(trees))[0]
+
+
 def take_rows(trees: Any, rows: Array) -> Any:
     """Gather rows by position into one unblocked sample."""
     block, place = rows // BLOCK, rows % BLOCK

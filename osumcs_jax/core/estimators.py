@@ -1,26 +1,30 @@
-"""The three estimators and their sandwich covariances.
+"""The weighted estimator, and what every estimator shares: its result and its sandwich covariance.
 
-A labelled row has weight w = 1/π, so the factors 1/π² and (1 − π)/π² are w² and w(w − 1).
+A labelled row has weight W = 1/π, so the factors 1/π² and (1 − π)/π² are W² and W(W − 1).
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from scipy.special import chdtri
 
 from osumcs_jax.core.families import Family
-from osumcs_jax.core.likelihood import Rows, information, row_derivatives, total
-from osumcs_jax.core.linalg import Inverse, invert, matmul, row_sums
-from osumcs_jax.core.newton import Solution, newton_from_guess, quick_fit
+from osumcs_jax.core.likelihood import Rows, row_derivatives
+from osumcs_jax.core.linalg import Inverse, invert
+from osumcs_jax.core.newton import Solution
+from osumcs_jax.core.small_sample import (
+    effective_labels,
+    few_labels,
+    is_thin,
+    left_out,
+    measure_pull,
+    surprise_dispersion,
+    widen_for_degrees,
+)
 from osumcs_jax.core.status import Safeguard, Status
+from osumcs_jax.core.survey import INDEPENDENT, Survey
 
-_GUARD_LEVEL = 1e-6
-_MIN_DEGREES = 4.0
-_MIN_MISSES = 5
 # A fit is flagged once the rounding error times its largest variance inflation factor is above this.
 _LOST_PRECISION = 1e-4
 
@@ -39,12 +43,13 @@ class Estimate(NamedTuple):
     safeguards: Array
 
 
-class Surrogate(NamedTuple):
-    """A surrogate's values on the labelled rows, and its working model's fit to the whole pool."""
+class Sums(NamedTuple):
+    """What a covariance needs of the rows, from one pass. Parts that it does not need are None."""
 
-    values: Array
-    offset: Array | None
-    pool_fit: Solution
+    hessian: Array
+    meat: Any
+    census: Any
+    totals: Any  # Of the scores, by cluster.
 
 
 def sandwich(bread: Inverse, meat: Array) -> Array:
@@ -53,11 +58,7 @@ def sandwich(bread: Inverse, meat: Array) -> Array:
     return (cov + cov.T) / 2
 
 
-def _design_factor(weight: Array, target: str) -> Array:
-    return weight * (weight - 1) if target == "pool" else weight**2
-
-
-def _conclude(fit: Solution, cov: Array, census_cov: Array, safeguards: Array) -> Estimate:
+def conclude(fit: Solution, cov: Array, census_cov: Array | None, safeguards: Array) -> Estimate:
     broken = (fit.status == Status.CONVERGED.value) & ~jnp.isfinite(fit.coef.sum() + cov.sum())
     status = jnp.where(broken, Status.NON_FINITE.value, fit.status)
     coef, cov, census_cov = jax.tree.map(
@@ -66,7 +67,7 @@ def _conclude(fit: Solution, cov: Array, census_cov: Array, safeguards: Array) -
     return Estimate(coef, cov, census_cov, status, jnp.asarray(safeguards, jnp.int32))
 
 
-def _check_digits(
+def check_digits(
     fit: Solution, hessian: Array, bread: Inverse, cov: Array, target: str
 ) -> tuple[Solution, Array]:
     """Flag an ill-conditioned fit, and fail one whose variances were lost to rounding."""
@@ -78,128 +79,62 @@ def _check_digits(
     return fit._replace(status=status), (converged & (strained | lost)) * Safeguard.FEW_DIGITS.value
 
 
+def thin_flag(fit: Solution, thin: Array) -> Array:
+    return (thin & (fit.status == Status.CONVERGED.value)) * Safeguard.THIN.value
+
+
+def _weighted_sums(family: Family, rows: Rows, survey: Survey, coef: Array, target: str) -> Sums:
+    def add(sums: Sums, part: Rows, part_survey: Survey) -> Sums:
+        _, slope, curvature = row_derivatives(family, part, coef)
+        weight, score, totals = part.weight, part_survey.times(slope), sums.totals
+        # With clusters this is the labels' share in their meat, which a census would not have.
+        factor = weight**2 if target == "population" and totals is None else weight * (weight - 1)
+        return Sums(
+            sums.hessian + part.gram(weight * part_survey.times(curvature)),
+            sums.meat + part.meat(score, factor),
+            sums.census + part.meat(score, weight),
+            None if totals is None else part_survey.add(totals, part.scores(weight * score)),
+        )
+
+    zero = jnp.zeros((len(coef), len(coef)), coef.dtype)
+    start = Sums(zero, zero, zero, survey.no_totals(coef) if survey.by_cluster(target) else None)
+    return survey.fold(add, start, rows)
+
+
 def weighted_estimate(
-    family: Family, rows: Rows, fit: Solution, target: str = "population"
-) -> tuple[Estimate, Inverse]:
-    """The sandwich covariance of a fit to `rows`, which may be blocked, and its inverse Hessian."""
-
-    def meats(part: Rows) -> tuple[Array, Array]:
-        squares = row_derivatives(family, part, fit.coef)[1] ** 2
-        return part.gram(_design_factor(part.weight, target) * squares), part.gram(part.weight * squares)
-
-    hessian = information(family, [rows], fit.coef)
-    bread = invert(hessian)
-    cov, census_cov = (sandwich(bread, meat) for meat in total(meats, [rows]))
-    fit, flags = _check_digits(fit, hessian, bread, cov, target)
-    return _conclude(fit, cov, census_cov, flags), bread
-
-
-def _surrogate_gap(
-    family: Family, rows: Rows, surrogate: Surrogate, line_search: bool
-) -> tuple[Array, Array, Array]:
-    """A surrogate's row scores, H(γ̂_n − γ̂_N), and whether both fits converged."""
-    rows = rows._replace(y=surrogate.values, offset=surrogate.offset)
-    pool_fitted = surrogate.pool_fit.status == Status.CONVERGED.value
-    pool_coef = jnp.where(pool_fitted, surrogate.pool_fit.coef, 0.0)
-    fit = quick_fit(family, [rows], pool_coef, line_search=line_search)
-    _, slope, curvature = row_derivatives(family, rows, fit.coef)
-    fitted = pool_fitted & (fit.status == Status.CONVERGED.value)
-    # When s is an exact function of x, its residuals are rounding noise and must not be projected on.
-    rounding = 1e3 * jnp.finfo(slope.dtype).eps * curvature * matmul(jnp.abs(fit.coef), jnp.abs(rows.x))
-    informative = fitted & ((jnp.abs(slope) > rounding).sum() > 0.01 * (rows.weight != 0).sum())
-    gap = row_sums(rows.x, rows.weight * curvature * matmul(fit.coef - pool_coef, rows.x))
-    return jnp.where(informative, slope, 0.0), jnp.where(informative, gap, 0.0), fitted
-
-
-def augmented_estimate(
     family: Family,
     rows: Rows,
-    weighted: Estimate,
-    bread: Inverse,
-    surrogate_families: Sequence[Family],
-    surrogates: Sequence[Surrogate],
-    *,
-    guard: bool = True,
-    line_search: bool = True,
-) -> Estimate:
-    """β̂_A = β̂_n − Σ12 Σ22⁻¹ (γ̂_n − γ̂_N), with covariance Σ11 − Σ12 Σ22⁻¹ Σ21 (Shen & Ning, Algorithm 1).
-
-    `weighted` is β̂_n with Σ11, and `bread` its inverse Hessian. The surrogates' inverse Hessians cancel,
-    so the blocks are formed from scores, where they are better conditioned. With `guard`, a gap too large
-    for Σ22 leaves β̂_n uncorrected.
-    """
-    slopes, gaps, fitted = zip(
-        *(_surrogate_gap(working, rows, surrogate, line_search)
-          for working, surrogate in zip(surrogate_families, surrogates, strict=True)),
-        strict=True,
-    )  # fmt: skip
-    slope = row_derivatives(family, rows, weighted.coef)[1]
-    finite_pool = _design_factor(rows.weight, "pool")
-
-    def cross(left: Array) -> Array:
-        return jnp.hstack([rows.gram(finite_pool * left * right) for right in slopes])
-
-    whiten = invert(jnp.vstack([cross(left) for left in slopes]), float(jnp.finfo(slope.dtype).eps) ** 0.6)
-    gap = matmul(whiten.root, jnp.concatenate(gaps))
-    link = matmul(cross(slope), whiten.root.T)
-    cuts = jnp.asarray(chdtri(np.maximum(np.arange(len(gap) + 1), 1), _GUARD_LEVEL), gap.dtype)
-    refused = guard & ((gap**2).sum() > cuts[whiten.kept.sum()])
-    link = bread.times(jnp.where(refused, 0.0, link))
-    return _conclude(
-        Solution(weighted.coef - matmul(link, gap), weighted.status),
-        weighted.cov - matmul(link, link.T),
-        weighted.census_cov,
-        weighted.safeguards
-        + refused * Safeguard.CORRECTION_REFUSED.value
-        + ~jnp.stack(fitted).all() * Safeguard.SURROGATE_UNFITTED.value,
-    )
-
-
-def imputed_estimate(
-    family: Family,
-    unlabelled: Rows,
-    labelled: Rows,
-    predicted: Array,
-    start: Array,
+    fit: Solution,
     target: str = "population",
     *,
-    correct: bool = True,
-) -> Estimate:
-    """The augmented inverse-probability estimator (Robins, Rotnitzky & Zhao 1994).
+    survey: Survey = INDEPENDENT,
+    small_sample: bool = False,
+) -> tuple[Estimate, Inverse]:
+    """The sandwich covariance of a `fit` to `survey.weigh(rows)`, and its inverse Hessian.
 
-    `unlabelled` holds the predictions m as its outcome, and `predicted` holds them for the labelled rows.
-    It maximises Σ (1 − R/π) ℓ(η, m) + Σ R/π · ℓ(η, y). For a GLM that is the fit to ỹ = m + R (y − m)/π,
-    but ℓ never sees a value outside the range of the support, and need not be linear in y. A row with
-    π = 1 gives its m no weight at all: on an extreme row, adding and subtracting it would lose every digit.
-
-    With `correct`, each variance is multiplied by ν/(ν − 2), the variance of a t distribution whose
-    Satterthwaite degrees of freedom ν say how few rows that variance rests on.
+    `rows` have the weights 1/π. They may be blocked, as a census is, and then none is checked or corrected.
     """
-    imputed = labelled._replace(y=predicted, weight=jnp.where(labelled.weight != 0, 1 - labelled.weight, 0.0))
-    parts = [unlabelled, labelled, imputed]
-    fit = newton_from_guess(family, parts, start)
-    hessian = information(family, parts, fit.coef)
+    hessian, meat, census, totals = _weighted_sums(family, rows, survey, fit.coef, target)
+    if totals is not None:
+        meat, census = survey.meat(totals), survey.meat(totals) - meat
     bread = invert(hessian)
-    slope, imputed_slope = (row_derivatives(family, rows, fit.coef)[1] for rows in (labelled, imputed))
-    weight, surprise = labelled.weight, slope - imputed_slope
-    sampling = _design_factor(weight, "pool") * surprise**2
+    cov, thin = sandwich(bread, meat), jnp.bool_(False)
+    if rows.x.ndim == 2:
+        pull = measure_pull(family, rows, survey, fit.coef, bread)
+        thin = is_thin(effective_labels(pull, target)).any()
+        if small_sample:
+            sampling, squares = jnp.maximum(pull.sampling, 0.0), pull.slope**2 * left_out(pull.leverage)
+            hidden = thin * few_labels(pull, surprise_dispersion(pull, squares), target)
+            cov = sandwich(bread, meat + rows.gram(sampling * (squares - pull.slope**2) + hidden))
+            cov = widen_for_degrees(cov, pull.direction**2 * (sampling * squares))
+    fit, flags = check_digits(fit, hessian, bread, cov, target)
+    return conclude(fit, cov, sandwich(bread, census), flags + thin_flag(fit, thin)), bread
 
-    def imputed_meat(rows: Rows) -> Array:
-        return rows.gram(row_derivatives(family, rows, fit.coef)[1] ** 2)
 
-    census = total(imputed_meat, [unlabelled])
-    census += labelled.gram(weight * slope**2 + imputed.weight * imputed_slope**2)
-    # For the population this is Σ (ỹ − μ̂)² x xᵀ, split into its two sources.
-    cov = sandwich(bread, labelled.gram(sampling) + (0.0 if target == "pool" else census))
-    if correct:
-        variances = jnp.diagonal(cov)[:, None]
-        shares = bread.times(labelled.x) ** 2 * sampling / jnp.where(variances > 0, variances, 1.0)
-        inverse_degrees = jnp.minimum((shares**2).sum(1) / 2, 1 / _MIN_DEGREES)
-        inflation = (1 - 2 * inverse_degrees) ** -0.5
-        cov = cov * inflation * inflation[:, None]
-    fit, flags = _check_digits(fit, hessian, bread, cov, target)
-    if target == "pool" and family.support in ("binary", "count"):
-        sampled = weight > 1
-        misses = (sampled & (jnp.abs(labelled.y - predicted) > 0.5)).sum()
-        flags += (sampled.any() & (misses < _MIN_MISSES)) * Safeguard.FEW_MISSES.value
-    return _conclude(fit, cov, sandwich(bread, census), flags)
+def __getattr__(name: str) -> Any:
+    """For callers that do not yet import these from their own modules."""
+    if name not in ("Surrogate", "augmented_estimate", "imputed_estimate"):
+        raise AttributeError(name)
+    from osumcs_jax.core import augmented, imputed
+
+    return getattr(imputed if name == "imputed_estimate" else augmented, name)

@@ -1,7 +1,7 @@
 """A weighted log-likelihood over rows, with its score and information assembled from row derivatives."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,23 @@ class Rows(NamedTuple):
     weight: Array
     offset: Array | None = None
     products: Array | None = None  # From `pair_products`.
+    live: Array | None = None  # Rows of weight zero to evaluate all the same, for gradients in the weights.
+
+    def predictor(self, coef: Array) -> Array:
+        """η of unblocked rows."""
+        return shift(matmul(coef, self.x), self.offset)
+
+    def sums(self, weight: Array) -> Array:
+        """Σ weight · x over unblocked rows."""
+        return row_sums(self.x, weight)
+
+    def scores(self, slope: Array) -> Array:
+        """slope · x for each unblocked row, (p, n)."""
+        return self.x * slope
+
+    def meat(self, slope: Array, factor: Array | float = 1.0) -> Array:
+        """Σ factor · u uᵀ over unblocked rows, where u is a row's `scores`."""
+        return self.gram(factor * slope**2)
 
     def gram(self, weight: Array) -> Array:
         """Σ weight · x xᵀ over unblocked rows."""
@@ -32,6 +49,24 @@ class Rows(NamedTuple):
         index = np.arange(len(self.x))
         high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
         return row_sums(self.products, weight)[high * (high + 1) // 2 + low]
+
+
+class Part(Protocol):
+    """What a likelihood needs of its rows. `Rows` has one outcome for each, and `Completed` several."""
+
+    @property
+    def x(self) -> Array: ...
+    @property
+    def y(self) -> Array: ...
+    @property
+    def weight(self) -> Array: ...
+    @property
+    def live(self) -> Array | None: ...
+    def predictor(self, coef: Array) -> Array: ...
+    def sums(self, weight: Array) -> Array: ...
+    def scores(self, slope: Array) -> Array: ...
+    def meat(self, slope: Array, factor: Array | float = 1.0) -> Array: ...
+    def gram(self, weight: Array) -> Array: ...
 
 
 def pair_products(x: Array) -> Array | None:
@@ -51,27 +86,26 @@ class Expansion(NamedTuple):
     curvature: Array
 
 
-def row_derivatives(family: Family, rows: Rows, coef: Array) -> tuple[Array, ...]:
+def row_derivatives(family: Family, rows: Part, coef: Array) -> tuple[Array, ...]:
     """Unweighted ℓ, ℓ′ and −ℓ″ of unblocked rows; zero on unused rows, even if those overflow."""
-    used = rows.weight != 0
-    eta = shift(matmul(coef, rows.x), rows.offset)
-    return tuple(jnp.where(used, term, 0.0) for term in derivatives(family, eta, rows.y))
+    used = rows.weight != 0 if rows.live is None else rows.live
+    return tuple(jnp.where(used, term, 0.0) for term in derivatives(family, rows.predictor(coef), rows.y))
 
 
-def total(function: Callable[[Rows], Any], parts: Sequence[Rows]) -> Any:
+def total(function: Callable[[Any], Any], parts: Sequence[Part]) -> Any:
     """Add up `function` over samples and pools alike."""
     sums = [sum_blocks(function, rows) if rows.x.ndim == 3 else function(rows) for rows in parts]
     return jax.tree.map(lambda first, *rest: sum(rest, first), *sums)
 
 
-def expand(family: Family, parts: Sequence[Rows], coef: Array, ridge: Array | float = 0.0) -> Expansion:
+def expand(family: Family, parts: Sequence[Part], coef: Array, ridge: Array | float = 0.0) -> Expansion:
     """Σ w ℓ − ½ Σ ridge · coef², to second order."""
 
-    def expand_rows(rows: Rows) -> Expansion:
+    def expand_rows(rows: Part) -> Expansion:
         value, slope, curvature = row_derivatives(family, rows, coef)
         value, score, curvature = (rows.weight * term for term in (value, slope, curvature))
         scales = (jnp.abs(term).sum() for term in (value, score * slope, curvature))
-        return Expansion(value.sum(), row_sums(rows.x, score), rows.gram(curvature), *scales)
+        return Expansion(value.sum(), rows.sums(score), rows.gram(curvature), *scales)
 
     sums: Expansion = total(expand_rows, parts)
     return sums._replace(
@@ -81,17 +115,17 @@ def expand(family: Family, parts: Sequence[Rows], coef: Array, ridge: Array | fl
     )
 
 
-def gradient(family: Family, parts: Sequence[Rows], coef: Array) -> Array:
+def gradient(family: Family, parts: Sequence[Part], coef: Array) -> Array:
     """The score, Σ w ℓ′ x."""
-    return total(lambda rows: matmul(rows.x, rows.weight * row_derivatives(family, rows, coef)[1]), parts)
+    return total(lambda rows: rows.sums(rows.weight * row_derivatives(family, rows, coef)[1]), parts)
 
 
-def information(family: Family, parts: Sequence[Rows], coef: Array) -> Array:
+def information(family: Family, parts: Sequence[Part], coef: Array) -> Array:
     """H = −Σ w ℓ″ x xᵀ."""
     return total(lambda rows: rows.gram(rows.weight * row_derivatives(family, rows, coef)[2]), parts)
 
 
-def mean_weight(rows: Rows, dtype: Any) -> Array:
+def mean_weight(rows: Part, dtype: Any) -> Array:
     """The mean size of the weights in use, or one if there are none."""
     weight = rows.weight.astype(dtype)
     used = (weight != 0).sum().astype(dtype)

@@ -32,6 +32,16 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def ratio(top: Array | float, bottom: Array) -> Array:
+    """top/bottom where bottom is positive, and else zero, with finite gradients either way."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), 0.0)
+
+
+def safe_sqrt(values: Array) -> Array:
+    """The root of positive values, zero for others and NaN for NaN, with no infinite gradient at zero."""
+    return jnp.where(values <= 0, 0.0, jnp.sqrt(jnp.where(values <= 0, 1.0, values)))
+
+
 def row_sums(x: Array, weight: Array) -> Array:
     """Σ weight · x over the columns of x, which has shape (p, n).
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osumcs_jax.core.families import Family
-from osumcs_jax.core.likelihood import Rows, expand, information, mean_weight
+from osumcs_jax.core.likelihood import Part, expand, information, mean_weight
 from osumcs_jax.core.linalg import invert
 from osumcs_jax.core.status import Status
 
@@ -43,7 +43,7 @@ class _State(NamedTuple):
 
 def newton(
     family: Family,
-    parts: Sequence[Rows],
+    parts: Sequence[Part],
     start: Array,
     ridge: Array | float = 0.0,
     *,
@@ -115,7 +115,7 @@ def newton(
 
 def quick_fit(
     family: Family,
-    parts: Sequence[Rows],
+    parts: Sequence[Part],
     start: Array,
     ridge: Array | float = 0.0,
     *,
@@ -147,7 +147,7 @@ def with_fallback(solve: Callable[[Array], Solution], like: Array) -> tuple[Solu
     return solution, attempts > 1
 
 
-def newton_from_guess(family: Family, parts: Sequence[Rows], guess: Array) -> Solution:
+def newton_from_guess(family: Family, parts: Sequence[Part], guess: Array) -> Solution:
     """Start from a guess and, if that fails, from zero.
 
     At a guess, one extreme row can swamp the information, and far along a ray of separation Newton can

@@ -53,6 +53,7 @@ class Safeguard(IntFlag):
     SURROGATE_UNFITTED = 4
     FEW_DIGITS = 8
     FEW_MISSES = 16
+    THIN = 32
 
 
 SAFEGUARD_MESSAGES = {
@@ -76,6 +77,10 @@ SAFEGUARD_MESSAGES = {
     Safeguard.FEW_MISSES: (
         "The outcome was predicted rightly on almost every labelled row. Standard errors for the pool rest "
         "on the wrong predictions, so they may be far too small. Label more rows, or use "
-        "target='population'."
+        "Options(small_sample=True)."
+    ),
+    Safeguard.THIN: (
+        "Some coefficient rests on too few labels, most often that of a rare category. Label more rows, or "
+        "merge rare categories."
     ),
 }

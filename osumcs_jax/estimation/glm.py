@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from osumcs_jax.core.estimators import weighted_estimate
 from osumcs_jax.core.families import Family, get_family
-from osumcs_jax.core.kernels import SOLVERS, fit
+from osumcs_jax.core.kernels import SOLVERS, as_rows
+from osumcs_jax.core.newton import newton
 from osumcs_jax.core.status import Status
 from osumcs_jax.estimation.notes import report, single
 from osumcs_jax.estimation.problem import build_problem
@@ -82,7 +84,8 @@ def fit_glm(
 
 @kernel
 def _fit_chunk(family: Family, X: Array, y: Array, weights: Array, offset: Array | None) -> tuple[Array, ...]:
-    estimate = fit(family, X, y, weights, offset)
+    rows = as_rows(X, y, weights, offset)
+    estimate, _ = weighted_estimate(family, rows, newton(family, [rows], jnp.zeros(len(rows.x), X.dtype)))
     return estimate.coef, jnp.sqrt(jnp.diagonal(estimate.cov)), estimate.status
 
 

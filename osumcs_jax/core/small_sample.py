@@ -1,0 +1,162 @@
+"""What a sandwich covariance misses when few labels carry it, and the allowances for that.
+
+Each allowance is a share of the variance that comes from labelling, so labelling every row needs none.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from osumcs_jax.core.families import Family, derivatives
+from osumcs_jax.core.likelihood import Rows, row_derivatives
+from osumcs_jax.core.linalg import Inverse, invert, matmul, ratio
+from osumcs_jax.core.survey import Survey
+
+# A coefficient is thin if it rests on fewer effective labels than this.
+MIN_LABELS = 5
+_MIN_DEGREES = 4.0
+_MAX_LEVERAGE = 0.75
+# The allowance for one more miss is whole up to the first count of misses seen, and gone at the second.
+_FEW_MISSES, _MANY_MISSES = 5.0, 15.0
+# A number's unseen miss, and the least total of misses that is not rounding, in residual variances.
+_MISS_SIZE, _EXACT = 4.0, 1e-2
+# The variance of a level with one label, and with none, in units of what one label would give.
+_ONE_LABEL, _NO_LABEL = 4.0, 100.0
+
+
+class Pull(NamedTuple):
+    """How the labelled rows move an estimate. `rows` have the weights 1/π, and w is the survey weight."""
+
+    rows: Rows
+    survey: Survey
+    bread: Inverse
+    eta: Array
+    slope: Array
+    curvature: Array
+    direction: Array  # H⁻¹x, (p, n).
+    reach: Array  # xᵀH⁻¹x.
+
+    @property
+    def sampling(self) -> Array:
+        """w² (1 − π)/π², which turns a squared score into the variance of labelling."""
+        weight = self.rows.weight
+        return self.survey.times(self.survey.times(weight * (weight - 1)))
+
+    @property
+    def unsure(self) -> Array:
+        """1 − π."""
+        return 1 - 1 / jnp.maximum(self.rows.weight, 1)
+
+    @property
+    def sampled(self) -> Array:
+        """One on rows that add variance by being drawn. It falls to zero at π = 1 or w = 0, with no jump."""
+        size = self.survey.times(self.unsure)
+        return jnp.minimum(ratio(10 * size * size.sum(), (size**2).sum()), 1.0)
+
+    @property
+    def information(self) -> Array:
+        return self.survey.times(self.rows.weight) * self.curvature
+
+    @property
+    def leverage(self) -> Array:
+        return self.information * self.reach
+
+    @property
+    def dispersion(self) -> Array:
+        return ratio((self.survey.times(self.rows.weight) * self.slope**2).sum(), self.information.sum())
+
+
+def column_sums(values: Array) -> Array:
+    """The sum of (p, n) over p. XLA's CPU reduction over a leading axis is several times slower."""
+    return matmul(jnp.ones(len(values), values.dtype), values)
+
+
+def measure_pull(family: Family, rows: Rows, survey: Survey, coef: Array, bread: Inverse) -> Pull:
+    _, slope, curvature = row_derivatives(family, rows, coef)
+    direction = matmul(bread.matrix, rows.x)
+    eta = jnp.where(rows.weight != 0, rows.predictor(coef), 0.0)
+    return Pull(
+        rows, survey, bread, eta, slope, jnp.abs(curvature), direction, column_sums(direction * rows.x)
+    )
+
+
+def effective_labels(pull: Pull, target: str, contrasts: Array | None = None) -> Array:
+    """How many labels each coefficient rests on: Kish's count of their shares in its information.
+
+    A level with m labels has about m. Whatever share no label stands for counts as one more, so a level
+    with none has about one. For the pool, a row that was sure to be labelled leaves no doubt.
+    """
+    direction, root = pull.direction, pull.bread.root
+    if contrasts is not None:
+        direction, root = matmul(contrasts, direction), matmul(root, contrasts.T)
+    shares = pull.information * direction**2 * ratio(1.0, (root**2).sum(0))[:, None]
+    seen = shares.sum(1)
+    doubt = pull.unsure if target == "pool" else jnp.ones_like(pull.unsure)
+    unseen = jnp.where((root != 0).any(0), jnp.maximum(1 - seen, 0.0), 0.0)
+    return 1 / (matmul(shares**2, doubt) / jnp.maximum(seen, 1) ** 2 + unseen**2)
+
+
+def is_thin(labels: Array) -> Array:
+    return labels < MIN_LABELS - 0.5  # Five labels of nearly equal weight count as five.
+
+
+def left_out(leverage: Array) -> Array:
+    """A squared residual's growth when its row is left out of the fit, as in the jackknife and HC3."""
+    return (1 - jnp.minimum(leverage, _MAX_LEVERAGE)) ** -2
+
+
+def one_more_miss(family: Family, pull: Pull, surprise: Array, flips: bool = True) -> Array:
+    """What to add to each row's squared `surprise`, in units of ℓ′, for errors that no label has met.
+
+    A surrogate that is right on all but a few labelled rows shows next to no variance. So one more miss is
+    spread over the rows: with `flips` the other value of a binary outcome, and otherwise two residual
+    standard deviations. It fades as misses are seen, by Kish's count of the surprises.
+    """
+    typical, sampled = pull.dispersion * pull.curvature, pull.sampled
+    size = _MISS_SIZE * typical
+    if flips and family.support in ("binary", "count"):
+        one, zero = (derivatives(family, pull.eta, jnp.full_like(pull.eta, y))[1] for y in (1, 0))
+        size = (one - zero) ** 2 if family.support == "binary" else jnp.maximum(size, (one - zero) ** 2)
+    scaled = ratio(surprise, ratio((sampled * typical).sum(), sampled.sum()))
+    misses = (sampled * scaled).sum() ** 2 / ((sampled * scaled**2).sum() + _EXACT**2)
+    share = jnp.clip((_MANY_MISSES - misses) / (_MANY_MISSES - _FEW_MISSES), 0.0, 1.0)
+    return share * size * ratio(1.0, sampled.sum())
+
+
+def surprise_dispersion(pull: Pull, surprise: Array) -> Array:
+    """The squared surprise for a unit of curvature, averaged as the variance weighs the rows."""
+    weight = jnp.maximum(pull.sampling, 0.0) * pull.reach
+    return ratio((weight * surprise).sum(), (weight * pull.curvature).sum())
+
+
+def few_labels(pull: Pull, dispersion: Array, target: str) -> Array:
+    """Weights of x xᵀ in the meat, for rows that nearly fit themselves and so hide their residuals."""
+    variance = jnp.maximum(pull.sampling, 0.0) * dispersion
+    if target == "population":
+        census = pull.survey.times(pull.survey.times(pull.rows.weight)) * pull.dispersion
+        variance += (pull.unsure > 0).any() * census
+    return _ONE_LABEL * jnp.minimum(pull.leverage, 1.0) ** 2 * pull.curvature * variance
+
+
+def no_labels(pull: Pull, hessian: Array, dispersion: Array) -> Array:
+    """The meat of directions in which the pool has information that the labels lack.
+
+    Predictions may be off by some xᵀδ. The labels remove Ĥδ of that and leave (H − Ĥ)δ, and they bound δ
+    only where Ĥ, their own information, is not small.
+    """
+    seen = pull.rows.gram(pull.information)
+    weight = ratio((jnp.maximum(pull.sampling, 0.0) * pull.curvature * pull.reach).sum(), pull.leverage.sum())
+    gap = matmul(invert(seen + hessian / _NO_LABEL).root, hessian - seen)
+    return dispersion * weight * matmul(gap.T, gap)
+
+
+def widen_for_degrees(cov: Array, shares: Array, lump: Array | float = 0.0) -> Array:
+    """Multiply each variance by ν/(ν − 2), that of a t distribution with Satterthwaite's ν.
+
+    `shares`, (p, n), are the labels' parts in each variance, and `lump` is that of one more.
+    """
+    scale = ratio(1.0, jnp.diagonal(cov))
+    squares = ((shares * scale[:, None]) ** 2).sum(1) + (lump * scale) ** 2
+    inflation = (1 - 2 * jnp.minimum(squares / 2, 1 / _MIN_DEGREES)) ** -0.5
+    return cov * inflation * inflation[:, None]

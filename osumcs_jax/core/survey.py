@@ -1,0 +1,62 @@
+"""How a pool came from its population: weights, clusters and strata. Labels are still drawn row by row."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from osumcs_jax.core.blocks import fold_blocks, take_rows
+from osumcs_jax.core.likelihood import Part, Rows
+from osumcs_jax.core.linalg import gram
+
+
+class Survey(NamedTuple):
+    """Each row's weight and cluster, shaped as its outcome is, and each cluster's stratum.
+
+    With strata alone, each row is a cluster. Clusters that only pad the shape have a stratum of −1.
+    """
+
+    weight: Any = None
+    cluster: Any = None
+    stratum: Any = None
+
+    def take(self, positions: Array) -> "Survey":
+        """That of a pool's rows at `positions`. It keeps every cluster, with or without such a row."""
+        weight, cluster = take_rows((self.weight, self.cluster), positions)
+        return Survey(weight, cluster, self.stratum)
+
+    def times(self, values: Array) -> Array:
+        """`values` times their rows' weights."""
+        return values if self.weight is None else values * self.weight
+
+    def weigh(self, rows: Rows) -> Rows:
+        return rows._replace(weight=self.times(rows.weight))
+
+    def by_cluster(self, target: str) -> bool:
+        """Whether the variance comes from clusters. The pool's own fit varies with the labels alone."""
+        return self.cluster is not None and target == "population"
+
+    def fold(self, add: Callable[[Any, Any, "Survey"], Any], start: Any, rows: Part) -> Any:
+        """Carry sums through `add(sums, rows, their survey)`, for a sample or for each block of a pool."""
+        if rows.x.ndim == 2:
+            return add(start, rows, self)
+        return fold_blocks(add, start, rows, self._replace(stratum=None))
+
+    def no_totals(self, coef: Array) -> Array:
+        return jnp.zeros((len(self.stratum), len(coef)), coef.dtype)
+
+    def add(self, totals: Array, scores: Array) -> Array:
+        """Add unblocked rows' scores, (p, n), to their clusters' `totals`, (clusters, p)."""
+        return totals.at[self.cluster].add(scores.T)
+
+    def meat(self, totals: Array) -> Array:
+        """Σ n/(n − 1) Σ (z − z̄)(z − z̄)ᵀ over the strata, and the totals z of their n clusters."""
+        real, stratum = self.stratum >= 0, jnp.maximum(self.stratum, 0)
+        counts = jnp.zeros(len(totals), jnp.int32).at[stratum].add(real)[stratum].astype(totals.dtype)
+        means = jnp.zeros_like(totals).at[stratum].add(totals)[stratum] / jnp.maximum(counts, 1)[:, None]
+        # A stratum of one cluster has no variance to show, and 0 · ∞ says so.
+        return gram((totals - means).T, jnp.where(real, counts / (counts - 1), 0.0))
+
+
+INDEPENDENT = Survey()
