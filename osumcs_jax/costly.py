@@ -14,8 +14,8 @@ from osumcs_jax.messages import listed, quoted
 from osumcs_jax.settings import check_choice
 
 KINDS = ("number", "count", "binary", "category")
-# Each costly column at least doubles a row's completions, and a row has at most 32.
-MAX_COSTLY = 5
+# Each costly column at least doubles the completions of a row.
+MAX_COSTLY, MAX_COMPLETIONS = 5, 32
 
 
 @dataclass(frozen=True)

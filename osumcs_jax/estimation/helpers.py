@@ -31,7 +31,7 @@ class Helpers(NamedTuple):
     gaps: str | None  # Where the surrogates are missing, for methods that cannot allow it.
 
 
-def _split(argument: str, table: Any, size: int) -> list[tuple[str, pd.Series]]:
+def split_columns(argument: str, table: Any, size: int) -> list[tuple[str, pd.Series]]:
     if table is None:
         return []
     if not isinstance(table, pd.DataFrame | pd.Series | np.ndarray):
@@ -85,8 +85,8 @@ def _check_text(place: str, values: pd.Series) -> None:
 
 def encode_helpers(s: Any, extra: Any, size: int, like: Helpers | None = None, prefix: str = "") -> Helpers:
     """Encode the pool's helpers or, with `like`, other rows in the same way."""
-    surrogates = _split(f"{prefix}s", s, size)
-    inputs = surrogates + _split(f"{prefix}extra", extra, size)
+    surrogates = split_columns(f"{prefix}s", s, size)
+    inputs = surrogates + split_columns(f"{prefix}extra", extra, size)
     encoding = [_describe(values) for _, values in inputs] if like is None else like.encoding
     if len(inputs) != len(encoding):
         raise ValueError(
