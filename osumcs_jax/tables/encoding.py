@@ -39,9 +39,16 @@ def find_encoding(content: bytes, declared: str | None) -> str | None:
     return encoding or "utf-8"
 
 
+def opening_text(content: bytes) -> str:
+    """The first characters, near enough to tell the format."""
+    sample = content[:_SAMPLE_BYTES]
+    encoding = next((name for mark, name in _MARKS if sample.startswith(mark)), _unmarked_utf16(sample))
+    return sample.decode(encoding or "utf-8", errors="replace")
+
+
 def _unmarked_utf16(sample: bytes) -> str | None:
     for encoding, high_bytes in (("utf-16-le", sample[1::2]), ("utf-16-be", sample[::2])):
-        if high_bytes.count(0) > len(high_bytes) / 2:
+        if high_bytes.count(0) > len(high_bytes) / 2 and b"\0\0\0" not in sample:
             return encoding
     return None
 

@@ -107,7 +107,8 @@ def collect(rows: Iterable[Row], header: Header, request: Request, dtype: Any = 
     positions = request.positions(header.cells)
     span = header.span
     # The first column is where a row of totals names itself, whether or not it is wanted.
-    columns: dict[int, list[Any]] = {position: [] for position in [0, *positions.values()]}
+    first = next(i for i, cell in enumerate(header.cells) if name_key(cell))
+    columns: dict[int, list[Any]] = {position: [] for position in [0, first, *positions.values()]}
     targets = list(columns.items())
     lines = []
     last: Sequence[Any] = []

@@ -57,8 +57,8 @@ class Splitter:
             record = self._quoted(start, min(start + 5, len(self.lines)))
             yield start + 1, record[0] if record else self._literal(start)
 
-    def rows(self, header_line: int, lenient: bool) -> Iterator[Row]:
-        """The rows below the header."""
+    def rows(self, header_line: int, doubts: bool = False, lenient: bool = False) -> Iterator[Row]:
+        """The rows below the header. With `doubts`, odd quotes give an error or, if `lenient`, a warning."""
         total, separator = len(self.lines), self.separator
         header, taken = self._quoted(header_line - 1, total) or (self._literal(header_line - 1), 1)
         start, width = header_line - 1 + taken, len(header)
@@ -81,7 +81,8 @@ class Splitter:
                 cells = self._unquoted(start, width)
             yield start + 1, cells
             start += taken
-        _report_swallowed(doubtful, lenient)
+        if doubts and doubtful:
+            _report_swallowed(doubtful, lenient)
 
     def _filled(self, span: range) -> list[int]:
         return [i for i in span if self.lines[i].strip()]
@@ -113,8 +114,6 @@ class Splitter:
 
 
 def _report_swallowed(spans: list[tuple[int, int]], lenient: bool) -> None:
-    if not spans:
-        return
     where = listed(f"lines {first} to {last}" for first, last in spans)
     fault = f"Quotes make one cell of {where}, although these look like rows of their own."
     if not lenient and any(last - first > 1 for first, last in spans):

@@ -45,7 +45,7 @@ class TextTable:
         """R's write.table gives every row a name, and the header no cell for it."""
         if not header.width or header.span < len(header.cells):
             return header
-        below = (row for row in self._splitter.rows(header.line, lenient=True) if not is_blank(row[1]))
+        below = (row for row in self._splitter.rows(header.line) if not is_blank(row[1]))
         rows = list(islice(below, HEADER_SEARCH_ROWS))
         if (
             any(len(cells) != header.span + 1 for _, cells in rows)
@@ -66,7 +66,11 @@ class TextTable:
 
     def read(self, request: Request) -> pd.DataFrame:
         header = self._header
-        rows = self._splitter.rows(header.line, request.ids_known) if header.width else iter(())
+        rows = (
+            self._splitter.rows(header.line, doubts=True, lenient=request.ids_known)
+            if header.width
+            else iter(())
+        )
         with long_cells():
             table = collect(_aligned(rows, header), header, request)
         if self._encoding is None:
@@ -83,7 +87,7 @@ class TextTable:
         columns: dict[int, set[str]] = {i: set() for i in range(header.span) if i not in used}
         if columns:
             with long_cells():
-                for _, cells in self._splitter.rows(header.line, lenient=True):
+                for _, cells in self._splitter.rows(header.line):
                     for position, values in columns.items():
                         values.update(cells[position : position + 1])
         return [pd.Series(list(values), dtype=TEXT) for values in columns.values()]

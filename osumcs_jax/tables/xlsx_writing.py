@@ -1,7 +1,6 @@
 """Workbooks that people can read and fill in, whose text stays text."""
 
 import datetime
-import html
 import io
 import math
 import re
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from osumcs_jax.escaping import with_joiners
 from osumcs_jax.messages import listed
 
 # Excel's limits. It counts a character beyond the first 65,536 as two.
@@ -36,6 +36,7 @@ class Check(NamedTuple):
 
     def validation(self) -> dict[str, Any]:
         """XlsxWriter's options for this check."""
+        rule: dict[str, Any]
         if len(self.choices):
             words = [f"{word:.15g}" if isinstance(word, float) else str(word) for word in self.choices]
             rule = {"validate": "list", "source": words, "error_type": "warning" if self.others else "stop"}
@@ -97,7 +98,7 @@ def _columns(table: pd.DataFrame) -> Iterator[tuple[str, list[Any]]]:
     """Each column's name and cells. Text that is too long for a cell goes on in further columns."""
     for name, column in table.items():
         cells = [_storable(cell) for cell in column.astype(object)]
-        parts = [_pieces(cell) if isinstance(cell, str) else [cell] for cell in cells]
+        parts = [_pieces(with_joiners(cell)) if isinstance(cell, str) else [cell] for cell in cells]
         for part in range(max(map(len, parts), default=1)):
             title = f"{name} (part {part + 1})" if part else str(name)
             yield title, [pieces[part] if part < len(pieces) else None for pieces in parts]
@@ -133,7 +134,7 @@ def _styles(book: Any, to_fill: bool) -> dict[str, Any]:
         shared["bg_color"] = "#FFF9DB"
     # Without the text format, Excel strips zeros or starts a formula when the cell is edited.
     text = {"num_format": "@", "text_wrap": True}
-    kinds = {
+    kinds: dict[str, dict[str, Any]] = {
         "header": {**text, "bold": True, "bg_color": "#E4E8EE"},
         "text": {} if to_fill else text,
         "number": {},
@@ -146,13 +147,6 @@ def _styles(book: Any, to_fill: bool) -> dict[str, Any]:
 def _write_cell(sheet: Any, row: int, column: int, cell: Any, style: Any) -> None:
     if not isinstance(cell, str) or not cell:
         sheet.write(row, column, cell, style)
-    elif re.search("^<r>|_x[0-9a-fA-F]{4}", cell):
-        # XlsxWriter takes text in <r> tags for markup, and misses escapes that overlap. So it is given
-        # the markup, with the underscores hidden from it.
-        escaped = re.sub("_(?=x[0-9a-fA-F]{4})", "&#95;x005F&#95;", html.escape(cell, quote=False))
-        markup = f'<r><t xml:space="preserve">{escaped}</t></r>'
-        sheet.xls_strmax = max(sheet.xls_strmax, len(markup))
-        sheet.write_string(row, column, markup, style)
     else:
         sheet.write_string(row, column, cell, style)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from osumcs_jax.formulas.cells import as_text, clean_column
-from osumcs_jax.tables import read_table, reading
+from osumcs_jax.tables import read_table
 
 CLEAN = "id,income,town\n007,1500.5,Orléans\n010,22000,Lyon\n123,,Lyon\n"
 SEMICOLONS = CLEAN.replace(",", ";")
@@ -120,7 +120,7 @@ def test_an_ambiguous_mark_must_be_named(tmp_path, cell, point, comma):
         (gzip.compress(CLEAN.encode())[:-12], "cut short"),
         (FORMS["xlsx"][:-200], "damaged workbook"),
         (FORMS["parquet"][:-20], "Parquet file cannot be read"),
-        (b"\xd0\xcf\x11\xe0 and so on", r"old \.xls"),
+        (b"\xd0\xcf\x11\xe0 and so on", r"damaged workbook"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
@@ -156,7 +156,7 @@ def test_rows_keep_their_line_numbers(tmp_path):
 
 def test_size_limits_hold_after_unpacking(tmp_path, monkeypatch):
     monkeypatch.setattr("osumcs_jax.tables.content.MAX_BYTES", 20_000)
-    monkeypatch.setattr(reading, "MAX_PARQUET_CELLS", 8)
+    monkeypatch.setattr("osumcs_jax.tables.content.MAX_CELLS", 8)
     large = (CLEAN + "1,2,Lyon\n" * 5000).encode()
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as file:

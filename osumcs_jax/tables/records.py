@@ -1,0 +1,131 @@
+"""Reading JSON Lines, or a JSON list of objects, as labelling tools export them."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from osumcs_jax.formulas.cells import TEXT, name_key
+from osumcs_jax.messages import listed, quoted
+from osumcs_jax.tables.content import check_cells
+from osumcs_jax.tables.encoding import REMEDY, find_encoding
+from osumcs_jax.tables.grid import Request
+
+_SPACE = re.compile(r"\s*")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def read_records(content: bytes, request: Request, declared: str | None) -> pd.DataFrame:
+    """A nested field is a column such as `meta.id`, and also `id` if no other field ends so."""
+    encoding = find_encoding(content, declared)
+    if encoding is None:
+        raise ValueError(f"The JSON file is not UTF-8. {REMEDY}")
+    try:
+        lines, records = _parse(content.decode(encoding))
+        rows = [_flattened(record) for record in records]
+    except json.JSONDecodeError as error:
+        raise ValueError(f"Line {error.lineno} is not valid JSON ({error.msg}). Export it again.") from None
+    except RecursionError:
+        raise ValueError("The JSON is nested too deeply to be a table.") from None
+    paths = list(dict.fromkeys(path for row in rows for path in row))
+    if not paths:
+        raise ValueError("The JSON file has no rows. Export it again.")
+    positions = request.positions(_header(paths, request))
+    check_cells(len(rows), len(positions))
+    columns = {name: typed_column([row.get(paths[i]) for row in rows]) for name, i in positions.items()}
+    table = pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
+    return table.set_axis(pd.Index(lines, name="line")) if lines else table
+
+
+def _parse(text: str) -> tuple[list[int], list[dict[str, Any]]]:
+    """The objects, and their lines if each has its own."""
+    decoder = json.JSONDecoder(strict=False)
+    lines, values, line, previous, position = [], [], 1, 0, 0
+    while (start := _SPACE.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+        value, position = decoder.raw_decode(text, start)
+        line, previous = line + text.count("\n", previous, start), start
+        lines.append(line)
+        values.append(value)
+    if len(values) == 1 and isinstance(values[0], list):
+        values = values[0]
+    if not all(isinstance(value, dict) for value in values):
+        raise ValueError(
+            "This JSON is not a table. Give JSON Lines, or a list, with one object for each row."
+        )
+    if len(values) == 1 and _is_whole_table(values[0]):
+        raise ValueError(
+            "This JSON holds a table in one object. Give JSON Lines, with one object for each row, "
+            "as pandas writes with to_json(orient='records', lines=True)."
+        )
+    return lines if len(set(lines)) == len(values) else [], values
+
+
+def _is_whole_table(record: dict[str, Any]) -> bool:
+    return bool(record) and all(isinstance(cell, list | dict) and len(cell) > 1 for cell in record.values())
+
+
+def _leaves(value: Any, path: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _leaves(item, f"{path}.{key}" if path else key)
+    elif isinstance(value, list) and value:
+        for item in value:
+            yield from _leaves(item, path)
+    else:
+        yield path, None if value == [] else value
+
+
+def _flattened(record: dict[str, Any]) -> dict[str, Any]:
+    if not any(isinstance(cell, list | dict) for cell in record.values()):
+        return record
+    found: dict[str, list[Any]] = {}
+    for path, value in _leaves(record, ""):
+        found.setdefault(path, []).append(value)
+    return {path: single_value(values) for path, values in found.items()}
+
+
+def single_value(cell: Any) -> Any:
+    """The one value that a list holds. Several that differ become text, which no label will match."""
+    if isinstance(cell, list):
+        items = [item for item in map(single_value, cell) if item is not None]
+        if all(item == items[0] for item in items):
+            return items[0] if items else None
+    return json.dumps(cell, ensure_ascii=False, default=str) if isinstance(cell, list | dict) else cell
+
+
+def _header(paths: list[str], request: Request) -> list[str]:
+    """The paths, with each that was asked for by its ending under that name."""
+    header = list(paths)
+    keys = [name_key(path) for path in paths]
+    # Label Studio numbers its tasks as `id`, and keeps the columns that it was given in `data`.
+    is_task = any(key.partition(".")[0] == "annotations" for key in keys)
+    for name in [*request.names, *request.optional]:
+        key = name_key(name)
+        if is_task and f"data.{key}" in keys and key in keys:
+            header[keys.index(key)], header[keys.index(f"data.{key}")] = f"task.{name}", name
+        elif key not in keys:
+            ends = [i for i, other in enumerate(keys) if other.endswith(f".{key}")]
+            if len(ends) == 1:
+                header[ends[0]] = name
+            elif ends and name in request.names:
+                fields = listed(quoted(paths[i]) for i in ends)
+                raise ValueError(f"The fields {fields} could all be {quoted(name)}. Name one in full.")
+    return header
+
+
+def typed_column(cells: list[Any]) -> pd.Series:
+    """The cells under the type that they share, or else as objects, like a worksheet's."""
+    kinds = set(map(type, cells)) - {type(None)}
+    if kinds == {bool}:
+        return pd.Series(cells, dtype="boolean")
+    if kinds == {int} and all(abs(cell) < 2**63 for cell in cells if cell):
+        return pd.Series(pd.array(cells, dtype="Int64"))
+    if kinds <= {int, float} and all(abs(cell) < 2**53 for cell in cells if type(cell) is int):
+        return pd.Series(cells, dtype="float64")
+    # A text that was cut within an emoji leaves half of it, which UTF-8 cannot hold.
+    cells = [_SURROGATE.sub("\ufffd", cell) if isinstance(cell, str) else cell for cell in cells]
+    if kinds == {str}:
+        return pd.Series(cells, dtype=TEXT)
+    return pd.Series(["" if cell is None else cell for cell in cells], dtype=object)
