@@ -18,6 +18,8 @@ def pytest_configure(config):
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="osumcs-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    # Every process of the suite shares compiled kernels there, and none touches the user's own cache.
+    os.environ["OSUMCS_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # This halves the time to compile. Tests of the optimised code clear it, as does `XLA_FLAGS= pytest`.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")

@@ -2,59 +2,124 @@
 
 import inspect
 import threading
-from collections.abc import Callable
-from functools import cache, partial, wraps
-from typing import Any, overload
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial, wraps
+from typing import Any, NamedTuple, overload
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from osumcs_jax.runtime.executables import Executable, Request, lock_for, obtain
+from osumcs_jax.runtime.forks import start_jax
+from osumcs_jax.runtime.identity import ForeignError, describe
+from osumcs_jax.runtime.internals import trace_context
+from osumcs_jax.runtime.tuning import is_quick, wanted_options
+from osumcs_jax.runtime.user_code import snapshot
 
 Kernel = Callable[..., Any]
 
-_FIRST_USE = threading.Lock()
+# For each kernel. Every executable maps memory of its own, and a process may have only so many maps.
+_MOST_EXECUTABLES = 128
+_TRACED = object()
 
 
-@cache
-def _compiler_options(many_selects: bool) -> dict[str, Any]:
-    options: dict[str, Any] = {
-        "xla_cpu_prefer_vector_width": 512,
-        # The older emitters compile in two thirds of the time, but are ten times slower on a forest.
-        "xla_cpu_use_fusion_emitters": many_selects,
-    }
-    if not many_selects:
-        # Waking other threads for one block costs more than they save. A forest takes many blocks at once.
-        options |= {
-            "xla_cpu_multi_thread_eigen": False,
-            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        }
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options change between releases.
-        return {}
-    return options
+class _Constants(NamedTuple):
+    """All of a call but its arrays."""
 
+    function: Kernel
+    placed: tuple[tuple[int, type, Any], ...]  # With their types, since 1 equals 1.0 and True.
+    named: tuple[tuple[str, type, Any], ...]
+    tree: Any  # Of the batched and the shared arguments.
 
-def _for_a_batch(function: Kernel) -> Kernel:
-    @wraps(function, updated=())
-    def batched(placed: tuple[Any, ...], named: tuple[Any, ...], arrays: Any, shared: Any) -> Any:
+    def apply(self, *leaves: Any) -> Any:
+        arrays, shared = self.tree.unflatten(leaves)
+
         def one(*own: Any) -> Any:
             arguments = list(own)
-            for place, constant in placed:
+            for place, _, constant in self.placed:
                 arguments.insert(place, constant)
-            return function(*arguments, **dict(named), **shared)
+            return self.function(*arguments, **{name: constant for name, _, constant in self.named}, **shared)
 
-        leaves = jax.tree.leaves(arrays)
-        if leaves and len(leaves[0]) > 1:
+        batched = jax.tree.leaves(arrays)
+        if batched and len(batched[0]) > 1:
             return jax.vmap(one)(*arrays)
-        return jax.tree.map(lambda leaf: leaf[None], one(*jax.tree.map(lambda leaf: leaf[0], arrays)))
+        outputs = one(*jax.tree.map(lambda leaf: leaf[0], arrays))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], outputs)
 
-    del batched.__wrapped__  # JAX would read the signature through it.
-    return batched
+    def description(self) -> str | None:
+        try:
+            return describe(self)
+        except ForeignError:
+            return None
 
 
-@cache
-def _compiled(function: Kernel, many_selects: bool) -> Any:
-    options = _compiler_options(many_selects)
-    return jax.jit(_for_a_batch(function), static_argnums=(0, 1), compiler_options=options)
+@lru_cache(maxsize=1024)
+def _is_foreign(constants: _Constants) -> bool:
+    return constants.description() is None
+
+
+def _kind(leaf: Any) -> Any:
+    """A leaf's shape, type, weakness and place, which is None unless it is committed to one."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False, None
+    if isinstance(leaf, Tracer):
+        return _TRACED
+    if (aval := getattr(leaf, "aval", None)) is None:
+        return (), type(leaf), True, None
+    return aval.shape, aval.dtype, aval.weak_type, leaf.sharding if leaf.committed else None
+
+
+def _device(kinds: tuple[Any, ...]) -> Any:
+    """Where JAX will run a call."""
+    for *_, place in kinds:
+        if place is not None:
+            return min(place.device_set, key=lambda device: device.id)
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
+class _Executables:
+    """One kernel's executables, each for the calls that `jax.jit` would not tell apart."""
+
+    def __init__(self, many_selects: bool) -> None:
+        self._many_selects = many_selects
+        self._ready: dict[Hashable, Executable] = {}
+        self._changing = threading.Lock()
+
+    def run(self, constants: _Constants, leaves: list[Any]) -> Any:
+        start_jax()
+        kinds = tuple(map(_kind, leaves))
+        if _TRACED in kinds or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return constants.apply(*map(jnp.asarray, leaves))
+        call = kinds, trace_context(), is_quick()
+        executable = self._ready.get((constants, call))
+        if executable is None and _is_foreign(constants):
+            executable = self._ready.get((snapshot(constants), call))
+        return (executable or self._prepare(constants, call, leaves))(leaves)
+
+    def _prepare(self, constants: _Constants, call: tuple[Any, ...], leaves: list[Any]) -> Executable:
+        (kinds, _, quick), description = call, constants.description()
+        with lock_for((constants, call)):
+            keys = [(constants if description else snapshot(constants, again=True), call)]
+            if executable := self._ready.get(keys[0]):
+                return executable
+            device = _device(kinds)
+            # An accelerator's compiler is left as it is, and a forest gains too little to be worth it.
+            quick = quick and device.platform == "cpu" and not self._many_selects
+            options = wanted_options(self._many_selects, quick)
+            name = getattr(constants.function, "__name__", "kernel")
+            executable = obtain(
+                Request(name, constants.apply, leaves, repr(kinds), device, options, description)
+            )
+            if not description:  # Being traced may itself change what a function holds, such as a memo.
+                keys.append((snapshot(constants, again=True), call))
+            with self._changing:
+                self._ready.update(dict.fromkeys(keys, executable))
+                for oldest in list(self._ready)[:-_MOST_EXECUTABLES]:
+                    del self._ready[oldest]
+            return executable
 
 
 @overload
@@ -79,14 +144,18 @@ def kernel(
     if unknown := set(names) - set(parameters):
         raise TypeError(f"{function.__name__} has no parameter {min(unknown)!r} to make static.")
     places = {parameters.index(name) for name in names}
+    executables = _Executables(many_selects)
 
     @wraps(function)
     def call(*arguments: Any, **shared: Any) -> Any:
-        placed = tuple((place, each) for place, each in enumerate(arguments) if place in places)
-        arrays = tuple(each for place, each in enumerate(arguments) if place not in places)
-        named = tuple((name, shared.pop(name)) for name in names if name in shared)
-        with _FIRST_USE:  # Two threads would otherwise each make a copy, and compile it.
-            compiled = _compiled(function, many_selects)
-        return compiled(placed, named, arrays, shared)
+        placed, arrays = [], []
+        for place, each in enumerate(arguments):
+            if place in places:
+                placed.append((place, type(each), each))
+            else:
+                arrays.append(each)
+        named = [(name, type(shared[name]), shared.pop(name)) for name in names if name in shared]
+        leaves, tree = jax.tree_util.tree_flatten((arrays, shared))
+        return executables.run(_Constants(function, tuple(placed), tuple(named), tree), leaves)
 
     return call

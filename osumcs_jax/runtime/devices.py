@@ -8,6 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from osumcs_jax.runtime.forks import start_jax
+from osumcs_jax.runtime.user_code import one_look
+from osumcs_jax.runtime.waiting import waiting
+
 # Beyond this many, threads would wait for Python's lock. Use an executor's processes instead.
 _MAX_THREADS = 8
 
@@ -21,6 +25,7 @@ def resolve_dtype(dtype: Any) -> np.dtype:
 
 def resolve_devices(device: Any) -> list[Any]:
     """None means every local device; a name such as "gpu" every one of that kind, and "gpu:1" one."""
+    start_jax()
     if device is None:
         return jax.local_devices()
     if isinstance(device, jax.Device):
@@ -47,7 +52,9 @@ def worker_threads(devices: list[Any]) -> int:
 
 @contextmanager
 def computing(dtype: Any = np.float64, device: Any = None) -> Iterator[None]:
-    """Set the precision and the device for this thread alone."""
+    """Set the precision and the device for this thread alone. Every public route computes inside this."""
+    start_jax()
     placed = nullcontext() if device is None else jax.default_device(resolve_devices(device)[0])
-    with jax.enable_x64(bool(resolve_dtype(dtype) == np.float64)), placed:
+    precision = jax.enable_x64(bool(resolve_dtype(dtype) == np.float64))
+    with precision, placed, one_look(), waiting("Computing", vague=True):
         yield

@@ -1,8 +1,15 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from osumcs_jax.runtime import compiling
 from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.devices import computing
+from osumcs_jax.runtime.tuning import quick_compiling
 
 
 @kernel(static=("power", "negate"))
@@ -22,3 +29,58 @@ def test_static_parameters_stand_anywhere_and_keywords_are_shared(batch):
 def test_a_static_name_must_be_a_parameter():
     with pytest.raises(TypeError, match="no parameter 'famly'"):
         kernel(static=("famly",))(lambda family, x: x)
+
+
+def test_a_kernel_runs_without_jit_and_inside_a_transformation():
+    x, y = np.ones(2, np.float32), np.ones((2, 4), np.float32)
+    with jax.disable_jit():
+        np.testing.assert_array_equal(raised(x, 2, y), [6, 6])
+    np.testing.assert_array_equal(jax.grad(lambda x: raised(x, 2, y).sum())(x), [2, 2])
+
+
+def test_the_precision_is_the_callers():
+    x, y = np.ones(1), np.ones((1, 4))
+    for dtype in ("float32", "float64", "float32"):
+        with computing(dtype):
+            assert raised(x, 1, y).dtype == dtype
+
+
+def test_threads_that_arrive_together_compile_once(monkeypatch):
+    requests, obtain, together = [], compiling.obtain, threading.Barrier(4)
+    monkeypatch.setattr(compiling, "obtain", lambda request: requests.append(request) or obtain(request))
+
+    def work(_):
+        together.wait()
+        return raised(np.ones(5, np.float32), 7, np.ones((5, 1), np.float32))[0]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(work, range(4))) == [8] * 4
+    assert len(requests) == 1
+
+
+def test_stored_code_runs_on_the_device_that_was_asked_for(python, tmp_path):
+    code = """
+import jax, numpy as np
+from osumcs_jax.core.families import GAUSSIAN
+from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.devices import computing
+same, x = kernel(GAUSSIAN.mean, static=()), np.ones((2, 3), np.float32)
+for device in jax.devices():
+    with computing("float32", device):
+        x = same(x)
+    print(x.device.id, same(jax.device_put(x, device)).device.id, x.sum())
+"""
+    for _ in range(2):
+        printed = python(code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu", OSUMCS_CACHE=str(tmp_path))
+        assert printed.split() == ["0", "0", "6.0", "1", "1", "6.0"]
+    assert len(list(tmp_path.rglob("*.kernel"))) == 8
+
+
+def test_quick_compiling_is_for_small_work_and_can_be_refused(monkeypatch):
+    requests, obtain = [], compiling.obtain
+    monkeypatch.setattr(compiling, "obtain", lambda request: requests.append(request) or obtain(request))
+    for power, (small, choice) in enumerate([(True, ""), (False, ""), (True, "always")], 10):
+        monkeypatch.setenv("OSUMCS_OPTIMIZE", choice)
+        with quick_compiling(small), computing("float32", "cpu"):
+            assert raised(np.ones(1), power, np.zeros((1, 1))) == power
+    assert [dict(each.options).get("xla_backend_optimization_level") for each in requests] == [0, None, None]

@@ -1,0 +1,122 @@
+"""Getting a kernel's executable by the cheapest sound route.
+
+An executable is stored under a digest of its lowered module, which is right whoever wrote the code.
+A kernel that is wholly ours also gets a shortcut to it, under a digest of our source and the call, which
+spares the tracing. So an edit or an upgrade of our source compiles only the kernels that it changed.
+"""
+
+import math
+import pickle
+import secrets
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from osumcs_jax.runtime.cache import Cache, open_cache
+from osumcs_jax.runtime.identity import digest, machine_identity, source_identity
+from osumcs_jax.runtime.internals import inputs_read, thread_settings
+from osumcs_jax.runtime.tuning import CompilerOptions, accepted_options
+from osumcs_jax.runtime.waiting import waiting
+
+_guard = threading.Lock()
+_locks: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+_in_use: WeakValueDictionary[str, Any] = WeakValueDictionary()
+
+
+class Request(NamedTuple):
+    name: str
+    function: Callable[..., Any]  # Of the leaves.
+    leaves: list[Any]
+    kinds: str  # Their shapes, types and places.
+    device: Any
+    options: CompilerOptions
+    description: str | None  # Of the function and its constants, unless any is a user's.
+
+
+@dataclass(frozen=True)
+class Executable:
+    compiled: Any  # From leaves to leaves.
+    outputs: Any  # The tree that those make.
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        return self.outputs.unflatten(self.compiled(*leaves))
+
+
+def lock_for(key: Hashable) -> Any:
+    """A lock that makes a second thread wait for the first one's work, and not repeat it."""
+    with _guard:
+        return _locks.setdefault(key, threading.RLock())
+
+
+def _load(cache: Cache | None, key: str, device: Any) -> Any:
+    compiled = _in_use.get(key)
+    if compiled is None and cache and (stored := cache.read(key)):
+        with suppress(Exception):  # Whatever cannot be loaded is compiled and stored anew.
+            compiled = _in_use[key] = deserialize_and_load(
+                *pickle.loads(stored),
+                backend=device.client,
+                execution_devices=[device],  # type: ignore[misc]
+            )
+    return compiled
+
+
+def _lower(request: Request, name: str) -> tuple[Any, Any]:
+    trees = []
+
+    def flat(*leaves: Any) -> list[Any]:  # A new function each time, so JAX recalls no earlier trace.
+        outputs, tree = jax.tree.flatten(request.function(*leaves))
+        trees.append(tree)
+        return outputs
+
+    flat.__name__ = name
+    # Constants go into the module, where its digest sees them. Tracebacks stay out, which is quicker.
+    with thread_settings(embedded_constants_max_bytes=2**31 - 1, traceback_in_locations_limit=0):
+        return jax.jit(flat).lower(*request.leaves), trees[-1]
+
+
+def _compile(request: Request, lowered: Any, cache: Cache | None, key: str) -> Any:
+    options = accepted_options(request.options)
+    if not cache:
+        return lowered.compile(options)
+    with thread_settings(persistent_cache_min_compile_time_secs=math.inf):  # JAX need not store it too.
+        compiled = lowered.compile(options)
+    # Now, before it runs: XLA cannot serialise a sort that has been run.
+    with suppress(Exception):
+        if compiled.runtime_executable().local_devices() == [request.device]:
+            cache.write(key, pickle.dumps(serialize(compiled)))
+    return compiled
+
+
+def obtain(request: Request) -> Executable:
+    cache = open_cache()
+    context = machine_identity(request.device), request.options, request.kinds
+    source = source_identity() if cache and request.description else None
+    shortcut = source and digest(source, request.description, context)
+    if cache and shortcut and (stored := cache.read(shortcut)):
+        with suppress(Exception):
+            key, outputs = pickle.loads(stored)
+            if compiled := _load(cache, key, request.device):
+                return Executable(compiled, outputs)
+
+    with waiting("Compiling code for this model" + (", which later runs will reuse" if cache else "")):
+        # What comes out of JAX's own persistent cache serialises without its machine code, and then fails
+        # when it runs. A name that was never used keeps that cache from answering.
+        name = f"{request.name}_{secrets.token_hex(8)}" if cache else request.name
+        lowered, outputs = _lower(request, name)
+        if (read := inputs_read(lowered)) is None:
+            return Executable(_compile(request, lowered, None, ""), outputs)
+        results = [(each.shape, each.dtype, each.weak_type) for each in lowered.out_info]
+        key = digest(lowered.as_text().replace(name, request.name), read, results, context)
+        with lock_for(key):
+            compiled = _load(cache, key, request.device) or _compile(request, lowered, cache, key)
+            _in_use[key] = compiled
+    if cache and shortcut and source_identity():
+        with suppress(Exception):  # Not every tree can be pickled.
+            cache.write(shortcut, pickle.dumps((key, outputs)))
+    return Executable(compiled, outputs)

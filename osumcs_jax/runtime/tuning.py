@@ -1,0 +1,63 @@
+"""The options that XLA compiles a kernel with."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import jax
+
+CompilerOptions = tuple[tuple[str, Any], ...]
+
+_quick = ContextVar("quick", default=False)
+
+
+@contextmanager
+def quick_compiling(small: bool = True) -> Iterator[None]:
+    """For `small` work in this thread: compile five times as quickly, to code that is four times as slow.
+
+    The two kinds of code round differently. So decide by the size of the work alone, never by what is
+    stored or how long anything took, and one seed keeps giving one result.
+    """
+    token = _quick.set(small and os.environ.get("OSUMCS_OPTIMIZE", "") != "always")
+    try:
+        yield
+    finally:
+        _quick.reset(token)
+
+
+def is_quick() -> bool:
+    return _quick.get()
+
+
+def wanted_options(many_selects: bool, quick: bool) -> CompilerOptions:
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        # The older emitters compile in two thirds of the time, but are ten times slower on a forest.
+        "xla_cpu_use_fusion_emitters": many_selects,
+    }
+    if not many_selects:
+        # Waking other threads for one block costs more than they save. A forest takes many blocks at once.
+        options |= {
+            "xla_cpu_multi_thread_eigen": False,
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        }
+    if quick:
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    return tuple(options.items())
+
+
+@cache
+def _is_accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def accepted_options(options: CompilerOptions) -> dict[str, Any]:
+    """XLA's options change between releases, and the loss of one must not cost the others."""
+    return {name: value for name, value in options if _is_accepted(name, value)}
