@@ -22,6 +22,7 @@ READERS = {
     "SAS": "read_sas7bdat",
     "SAS transport": "read_xport",
 }
+_PACKED = (b"$FL3", b"\0\0\0\0")  # how .zsav and .sas7bdat begin
 
 
 def read_stat_file(
@@ -54,6 +55,8 @@ def read_stat_file(
     positions = request.positions(about.column_names)
     stored = {name: about.column_names[position] for name, position in positions.items()}
     check_cells(about.number_rows or 0, len(stored))
+    if _is_cut_short(content, kind, (about.number_rows or 0) * len(about.column_names)):
+        raise ValueError(f"The {kind} file is damaged or cut short. Copy it again.")
     # Some files do not state their number of rows.
     limit = 0 if about.number_rows else most_rows(len(stored)) + 1
     data, about = read(usecols=list(stored.values()), dates_as_pandas_datetime=True, row_limit=limit)
@@ -70,6 +73,15 @@ def read_stat_file(
     table = pd.DataFrame(columns)
     table.attrs[CODES_ATTRIBUTE] = codes
     return table
+
+
+def _is_cut_short(content: bytes, kind: str, cells: int) -> bool:
+    """The reader would lose the last rows or the labels without a word, or reserve memory for absent rows."""
+    if kind == "SAS transport":
+        return len(content) % 80 > 0  # the length of its records
+    if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-100:]:
+        return True
+    return cells > len(content) and not content.startswith(_PACKED)
 
 
 def _catalog_labels(path: Path, about: Any) -> dict[str, dict[Any, str]]:

@@ -75,6 +75,14 @@ def test_a_packed_file_reads_within_the_limit(path, pack, monkeypatch):
         read_table(path, ["age"])
 
 
+@pytest.mark.parametrize("kind", ["parquet", "feather", "json lines", "stata 118", "spss", "sas transport"])
+def test_a_file_that_was_cut_short_is_refused(path, kind):
+    WRITERS[kind](path)
+    path.write_bytes(path.read_bytes()[:-70])
+    with pytest.raises(ValueError, match=r"(Copy|Export) it again"):
+        read_table(path, ["age"])
+
+
 def test_numbers_kept_as_text_mean_what_they_would_in_a_csv(path):
     pd.DataFrame({"age": ["20,5", "NA", "61"]}).to_parquet(path)
     table = read_table(path, ["age"])
