@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from osumcs_jax.estimation.glm import fit_glm_batch as fit_glm_batch
     from osumcs_jax.estimation.results import Result as Result
     from osumcs_jax.labelling.study import Study as Study
+    from osumcs_jax.methods.method import Method as Method
     from osumcs_jax.settings import History as History
     from osumcs_jax.settings import Options as Options
     from osumcs_jax.simulation.paper_scenarios import scenario as scenario
@@ -26,6 +27,7 @@ _MODULES = {
     "Family": "core.families",
     "History": "settings",
     "LabelError": "estimation.estimation",
+    "Method": "methods.method",
     "Options": "settings",
     "Result": "estimation.results",
     "Runs": "simulation.runs",

@@ -120,14 +120,15 @@ class History(NamedTuple):
 class Settings:
     """One method, and what it aims at."""
 
-    method: str = "efficient"
+    method: Any = "efficient"  # A name, or a recipe from `methods`.
     target: str = "population"
     criterion: Any = "A"
     surrogate_family: Any = None
     options: Options = field(default_factory=Options)
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
+        if not hasattr(self.method, "estimator"):
+            check_choice("method", self.method, METHODS)
         check_choice("target", self.target, TARGETS)
         if isinstance(self.criterion, str) and self.criterion not in CRITERIA:
             raise ValueError(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osumcs_jax.core.blocks import shift, sum_blocks
+from osumcs_jax.core.blocks import Extent, Pool, shift, sum_blocks
 from osumcs_jax.core.families import Family, derivatives
 from osumcs_jax.core.linalg import gram, matmul, row_sums
 
@@ -25,6 +25,18 @@ class Rows(NamedTuple):
     offset: Array | None = None
     products: Array | None = None  # From `pair_products`.
     live: Array | None = None  # Rows of weight zero to evaluate all the same, for gradients in the weights.
+    extent: Extent | None = None
+
+    @classmethod
+    def of(cls, pool: Pool, y: Array, weight: Array) -> "Rows":
+        """A pool, or rows taken from one, ready to fit."""
+        return cls(pool.x, y, weight, pool.offset, extent=pool.extent)
+
+    def padding(self, like: Array) -> Array | float:
+        """One on each padding column. As a ridge, it holds their coefficients at zero."""
+        return (
+            0.0 if self.extent is None else (jnp.arange(len(like)) >= self.extent.columns).astype(like.dtype)
+        )
 
     def predictor(self, coef: Array) -> Array:
         """η of unblocked rows."""

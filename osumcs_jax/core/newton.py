@@ -56,7 +56,7 @@ def newton(
     No test depends on the units of a column or of the weights. Backtracking shares the loop with the
     steps, so under `vmap` no fit waits in an inner loop for another.
     """
-    dtype = start.dtype
+    dtype, ridge = start.dtype, ridge + parts[0].padding(start)
     eps = float(jnp.finfo(dtype).eps)
     unit = mean_weight(parts[0], dtype)
     negligible = eps**0.5 * unit
@@ -125,7 +125,7 @@ def quick_fit(
     """`newton` for working models: a quadratic family takes its one step, without a pass to refine it."""
     if not family.quadratic:
         return newton(family, parts, start, ridge, line_search=line_search, tolerance=tolerance)
-    at = expand(family, parts, start, ridge)
+    at = expand(family, parts, start, ridge + parts[0].padding(start))
     inverse = invert(at.information)
     coef = start + inverse.times(at.gradient)
     status = jnp.where(inverse.kept.all(), Status.CONVERGED.value, Status.SINGULAR.value)

@@ -13,14 +13,13 @@ from osumcs_jax.core.families import Family, get_family
 from osumcs_jax.core.kernels import SOLVERS, as_rows
 from osumcs_jax.core.newton import newton
 from osumcs_jax.core.status import Status
-from osumcs_jax.estimation.notes import report, single
+from osumcs_jax.estimation.notes import report
 from osumcs_jax.estimation.problem import build_problem
 from osumcs_jax.estimation.results import Result
 from osumcs_jax.estimation.validation import as_numbers, as_vector, check_outcomes, name_rows, outside_support
 from osumcs_jax.methods.census import fit_every_row
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype, worker_threads
-from osumcs_jax.runtime.layout import to_blocks
 from osumcs_jax.settings import check_choice
 
 # A chunk of this many numbers stays in a CPU's cache; accelerators want far larger ones.
@@ -68,8 +67,10 @@ def fit_glm(
     if not len(rows):
         raise ValueError("weights is zero on every row, so there is nothing to fit.")
     with problem.computing():
-        blocked = (to_blocks(part, problem.dtype) for part in (y, weight / weight.max()))
-        estimate = single(fit_every_row((problem.family, solver, "population"), problem.pool, *blocked))
+        blocked = (problem.blocked(part) for part in (y, weight / weight.max()))
+        estimate = problem.unpadded(
+            fit_every_row(problem.family, solver, "population", problem.pool, *blocked)
+        )
     return report(
         problem,
         estimate,
@@ -82,7 +83,7 @@ def fit_glm(
     )
 
 
-@kernel
+@kernel(static=("family",))
 def _fit_chunk(family: Family, X: Array, y: Array, weights: Array, offset: Array | None) -> tuple[Array, ...]:
     rows = as_rows(X, y, weights, offset)
     estimate, _ = weighted_estimate(family, rows, newton(family, [rows], jnp.zeros(len(rows.x), X.dtype)))

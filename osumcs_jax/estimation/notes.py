@@ -6,7 +6,6 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-import jax
 import numpy as np
 
 from osumcs_jax.core.estimators import Estimate
@@ -49,12 +48,6 @@ def _sample_notes(problem: Problem, y: np.ndarray, weight: np.ndarray) -> list[s
             "rows may decide the estimate. Mix more uniform sampling into the design."
         )
     return notes
-
-
-def single(estimate: Estimate) -> Estimate:
-    """The first estimate of a batch, on the host."""
-    leading = np.ndim(estimate.status)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[(0,) * leading], estimate)
 
 
 def report(

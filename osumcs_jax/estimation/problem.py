@@ -1,30 +1,31 @@
-"""A user's pool, checked once and laid out for the kernels."""
+"""A user's pool, laid out for the kernels."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from osumcs_jax.core.blocks import BLOCK, Pool
+from osumcs_jax.core.blocks import Extent, Pool
+from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.families import BINOMIAL, GAUSSIAN, POISSON, SUPPORT_RANGES, Family, get_family
-from osumcs_jax.estimation.contrasts import contrast_matrix
-from osumcs_jax.estimation.helpers import Helpers, encode_helpers
-from osumcs_jax.estimation.scaling import Scaling, fit_scaling
-from osumcs_jax.estimation.validation import (
-    as_matrix,
-    as_vector,
-    check_finite,
-    check_outcomes,
-    column_names,
-    outside_support,
+from osumcs_jax.estimation.helpers import Helpers
+from osumcs_jax.estimation.inputs import (
+    Inputs,
+    check_inputs,
+    check_method,
+    criterion_contrast,
+    each_surrogate_family,
 )
-from osumcs_jax.methods.batch import Batch, Past, Spec
+from osumcs_jax.estimation.scaling import Scaling
+from osumcs_jax.estimation.validation import as_matrix, check_outcomes, column_names, outside_support
+from osumcs_jax.methods.batch import Batch, Labelled, Past
+from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
-from osumcs_jax.runtime.layout import aligned_zeros, borrow, pool_blocks, sample_capacity, to_blocks
+from osumcs_jax.runtime.layout import aligned_zeros, borrow, choose_shape, takes_whole_pools, to_blocks
 from osumcs_jax.runtime.memory import require_memory
-from osumcs_jax.settings import CRITERIA, History, Settings
+from osumcs_jax.runtime.shapes import BLOCK, Shape, sample_capacity
+from osumcs_jax.settings import Settings
 
 # A study holds about this many numbers for each row beside its copy of the columns.
 _WORKING_COLUMNS = 16
@@ -34,7 +35,7 @@ _LARGEST_COPY = 2**28
 
 @dataclass(frozen=True)
 class Problem:
-    """`pool` is a batch of one on the device, in the working coordinates of `scaling`."""
+    """`pool` is on the device, in the working coordinates of `scaling`. For a study it is a batch of one."""
 
     pool: Pool
     size: int
@@ -45,75 +46,84 @@ class Problem:
     past: Past | None
     dtype: np.dtype
     device: Any
+    given_x: Any = None  # (replications, rows, columns), for users' own functions.
+    columns: tuple[str, ...] | None = None  # The names that the columns of X came with.
+    shape: Shape | None = None  # None if the pool has its own.
 
     def computing(self) -> Any:
         return computing(self.dtype, self.device)
 
-    def batch(self, settings: Settings, seed: tuple[int, ...]) -> Batch:
+    def blocked(self, values: np.ndarray, dtype: Any = None) -> np.ndarray:
+        """One value for each row, laid out like the pool."""
+        return to_blocks(values, dtype or self.dtype, shape=self.pool.valid.shape[1:])
+
+    def labelled(self, rows: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Labelled:
+        """Host arrays as a batch of one, padded to a compiled size. y may have several columns."""
+        padding = (0, (self.shape.capacity if self.shape else sample_capacity)(len(rows)) - len(rows))
+        return Labelled(
+            np.pad(rows, padding).astype(np.int32)[None],
+            np.pad(y.T, [(0, 0)] * (y.ndim - 1) + [padding], constant_values=1).astype(self.dtype)[None],
+            np.pad(weight, padding).astype(self.dtype)[None],
+        )
+
+    def unpadded(self, estimate: Estimate) -> Estimate:
+        """The first estimate of a batch, on the host and without the padding columns."""
+        first, real = (0,) * np.ndim(estimate.status), slice(len(self.names))
+        estimate = jax.tree.map(lambda leaf: np.asarray(leaf)[first], estimate)
+        return jax.tree.map(lambda leaf: leaf[(real,) * leaf.ndim], estimate)
+
+    def batch(self, settings: Settings, seeds: list[tuple[int, ...]], *, census: bool = True) -> Batch:
         """What the methods need, once the settings are known to suit this pool."""
-        if self.past is not None and settings.method != "efficient":
-            raise ValueError("history trains the outcome model of method='efficient'; no other has one.")
-        working = self._surrogate_families(settings.surrogate_family) if settings.method == "osumcs" else ()
-        spec, contrast = plan_kernels(settings, self.family, self.names, working, self.helpers.smooth)
-        contrast = (contrast @ self.scaling.to_user)[None]
+        recipe = recipe_of(settings.method)
+        check_method(recipe, self.helpers, self.past is not None)
+        criterion, contrast = criterion_contrast(settings.criterion, self.names)
+        count, columns = len(seeds), len(self.names)
+        to_user = np.broadcast_to(self.scaling.to_user, (count, columns, columns))
+        contrast = contrast @ to_user
         # Only the direction matters, and float32 could not hold the squares of extreme units.
-        contrast = (contrast / np.abs(contrast).max()).astype(self.dtype)
-        return Batch(spec, settings.options, self.pool, contrast, [seed], self.past, census=True)
+        contrast = contrast / np.abs(contrast).max((1, 2), keepdims=True)
+        smooth = list(self.helpers.smooth)
+        if self.shape is not None:
+            width, contrasts = self.shape.columns, contrast.shape[1]
+            contrast = np.pad(contrast, ((0, 0), (0, max(width - contrasts, 0)), (0, width - columns)))
+            smooth += [-1] * (self.shape.splines - len(smooth))
+        working = self._surrogate_families(settings.surrogate_family) if recipe.needs_surrogate else ()
+        return Batch(
+            family=self.family,
+            target=settings.target,
+            criterion=criterion,
+            contrast=contrast.astype(self.dtype),
+            options=settings.options,
+            pool=self.pool,
+            size=self.size,
+            columns=columns,
+            helpers=self.pool.helpers.shape[2] if self.shape is None else len(self.helpers.columns),
+            surrogates=self.helpers.surrogates,
+            surrogate_families=working,
+            smooth=np.array([smooth] * count, np.int32),
+            to_user=to_user,
+            seeds=seeds,
+            past=self.past,
+            given_x=self.given_x,
+            census=census,
+        )
 
     def _surrogate_families(self, chosen: Any) -> tuple[Family, ...]:
-        count = self.helpers.surrogates
-        if not count:
-            raise ValueError("method='osumcs' needs a surrogate s. Without one, use 'efficient' or 'osumc'.")
-        if self.helpers.gaps:
-            raise ValueError(
-                f"{self.helpers.gaps}. Fill them in, or use method='efficient', which allows gaps."
-            )
         families = []
-        for index, name in enumerate(each_surrogate_family(chosen, count)):
-            values = np.asarray(self.pool.helpers[0, :, index]).reshape(-1)[: self.size]
-            if name is None:
-                fitting = [
-                    family for family in (BINOMIAL, POISSON) if not outside_support(values, family).any()
-                ]
-                families.append(fitting[0] if fitting and np.ptp(values) > 0 else GAUSSIAN)
+        for index, name in enumerate(each_surrogate_family(chosen, self.helpers.surrogates)):
+            family = None if name is None else get_family(name, "surrogate_family")
+            if family is not None and family.support == "real":  # Any values suit, so none is fetched.
+                families.append(family)
                 continue
-            families.append(get_family(name, "surrogate_family"))
-            low, high = SUPPORT_RANGES[families[-1].support]
+            values = np.asarray(self.pool.helpers)[0, :, index].reshape(-1)[: self.size]
+            if family is None:
+                fitting = [each for each in (BINOMIAL, POISSON) if not outside_support(values, each).any()]
+                family = fitting[0] if fitting and np.ptp(values) > 0 else GAUSSIAN
+            low, high = SUPPORT_RANGES[family.support]
             if values.min() < low or values.max() > high:
-                check_outcomes(f"s, column {index},", values, families[-1])
+                check_outcomes(f"s, column {index},", values, family)
+            families.append(family)
         return tuple(families)
-
-
-def each_surrogate_family(chosen: Any, count: int) -> list[Any]:
-    families = list(chosen) if isinstance(chosen, list | tuple) else [chosen] * count
-    if len(families) != count:
-        raise ValueError(f"surrogate_family lists {len(families)} families for {count} surrogate columns.")
-    return families
-
-
-def plan_kernels(
-    settings: Settings,
-    family: Family,
-    names: Sequence[str],
-    working: tuple[Family, ...],
-    smooth: tuple[int, ...],
-) -> tuple[Spec, np.ndarray]:
-    """The static choices, and the contrast L on users' coefficients (the identity unless they give one)."""
-    criterion, options = settings.criterion, settings.options
-    named = isinstance(criterion, str) and criterion in CRITERIA
-    contrast = np.eye(len(names)) if named else contrast_matrix("criterion", criterion, names)
-    kind = criterion if named and criterion != "A" else "contrast"
-    return Spec(
-        family, working, smooth, settings.target, kind, options.safeguards, options.line_search
-    ), contrast
-
-
-def coefficient_names(X: Any, names: Sequence[str] | None, columns: int) -> tuple[tuple[str, ...], Any]:
-    """Names for results, and the user's own (or None) for messages."""
-    given = column_names(X) if names is None else [str(name) for name in names]
-    if given is not None and len(given) != columns:
-        raise ValueError(f"names has {len(given)} entries but X has {columns} columns.")
-    return tuple(given or (f"x{column}" for column in range(columns))), given
 
 
 def build_problem(
@@ -121,72 +131,80 @@ def build_problem(
     s: Any,
     family: str | Family,
     *,
-    offset: Any = None,
-    extra: Any = None,
-    names: Sequence[str] | None = None,
-    history: History | None = None,
     dtype: Any = np.float64,
     device: Any = None,
-    may_share: bool = True,
+    for_sweep: bool = False,
+    keep_x: bool = False,
+    **columns: Any,
 ) -> Problem:
-    """With `may_share`, a large X is read in place, and must not change while the problem is in use."""
+    """`columns` holds the further arguments of `check_inputs`.
+
+    A small study takes a shape that others share, and a large one reads X in place, which must then not
+    change while the problem is in use. A pool `for_sweep` does neither. `keep_x` serves users' functions.
+    """
     family, dtype, matrix = get_family(family), resolve_dtype(dtype), as_matrix("X", X)
-    size, columns = matrix.shape
+    size, width = matrix.shape
     device = None if device is None else resolve_devices(device)[0]
-    on_cpu = (device or jax.local_devices()[0]).platform == "cpu"
-    shareable = on_cpu and matrix.flags.forc and matrix.dtype == dtype == np.float64
-    shared = may_share and shareable and matrix.nbytes > _LARGEST_COPY and size > 2 * BLOCK
-    require_memory(
-        (size * (columns * (not shared) + _WORKING_COLUMNS) + 12 * columns**2) * dtype.itemsize,
-        f"A pool of {size:,} rows by {columns:,} columns",
-        "Use fewer rows or columns, or dtype='float32'.",
-        device,
-    )
-    names, given = coefficient_names(X, names, columns)
-    offset = None if offset is None else as_vector("offset", offset, size)
-    helpers = encode_helpers(s, extra, size)
-    scaling = fit_scaling(matrix, given)
-
-    blocked = aligned_zeros((1, pool_blocks(size), len(helpers.columns), BLOCK), dtype)
-    for index, column in enumerate(helpers.columns):
-        blocked[:, :, index] = to_blocks(column, dtype)
-    pool = Pool(
-        borrow(matrix, scaling.centre, scaling.scale) if shared else to_blocks(matrix, dtype, scaling.apply),
-        blocked,
-        None if offset is None else to_blocks(offset, dtype),
-        to_blocks(np.ones(size, bool), bool),
-    )
-    past = (
-        None
-        if history is None
-        else _lay_out_history(history, family, scaling, helpers, offset is not None, dtype)
-    )
     with computing(dtype, device):
-        pool, past = jax.device_put((pool, past), may_alias=True)
-    return Problem(pool, size, family, names, scaling, helpers._replace(columns=[]), past, dtype, device)
-
-
-def _lay_out_history(
-    history: History, family: Family, scaling: Scaling, like: Helpers, has_offset: bool, dtype: np.dtype
-) -> Past:
-    if not isinstance(history, tuple):
-        raise ValueError("history must be an osumcs_jax.History(X, y, s).")
-    history = History(*history)
-    X = as_matrix("history.X", history.X)
-    size = len(X)
-    if X.shape[1] != len(scaling.scale) or (history.offset is not None) != has_offset:
-        raise ValueError(
-            f"history.X must have the pool's {len(scaling.scale)} columns, and history an offset "
-            "exactly when the pool has one."
+        on_cpu = (device or jax.local_devices()[0]).platform == "cpu" and not takes_whole_pools()
+        readable = on_cpu and matrix.flags.forc and matrix.dtype == dtype == np.float64
+        in_place = readable and not for_sweep and matrix.nbytes > _LARGEST_COPY and size > 2 * BLOCK
+        require_memory(
+            (size * (width * (keep_x + (not in_place)) + _WORKING_COLUMNS) + 12 * width**2) * dtype.itemsize,
+            f"A pool of {size:,} rows by {width:,} columns",
+            "Use fewer rows or columns, or dtype='float32'.",
+            device,
         )
-    check_finite("history.X", X)
-    y = as_vector("history.y", history.y, size)
-    check_outcomes("history.y", y, family)
-    helpers = np.reshape(encode_helpers(history.s, history.extra, size, like, "history.").columns, (-1, size))
-    offset = as_vector("history.offset", history.offset, size) if has_offset else None
-    rows = np.arange(sample_capacity(size))
-    x, helpers, offset, y = jax.tree.map(
-        lambda leaf: leaf[None, ..., rows.clip(max=size - 1)].astype(dtype),
-        (scaling.apply(X.T), helpers, offset, y),
+        own_names = column_names(X)
+        if columns.get("names") is None:
+            columns["names"] = own_names
+        inputs = check_inputs(matrix, s, family, **columns)
+        helpers, share = inputs.helpers, not (for_sweep or in_place)
+        shape = choose_shape(size, width, len(helpers.columns), len(helpers.smooth), share=share)
+        pool = _lay_out_pool(inputs, shape, dtype, in_place)
+        past = None if inputs.history is None else _lay_out_history(inputs, shape, dtype)
+        given_x = np.array(matrix, dtype)[None] if keep_x else None
+        pool, past, given_x = jax.device_put((pool, past, given_x), may_alias=True)
+    return Problem(
+        pool,
+        size,
+        family,
+        inputs.names,
+        inputs.scaling,
+        helpers._replace(columns=[np.empty(0)] * len(helpers.columns)),  # The pool holds them now.
+        past,
+        dtype,
+        device,
+        given_x,
+        None if own_names is None else tuple(own_names),
+        shape if shape.shared else None,
     )
-    return Past(Pool(x, helpers, offset, (rows < size)[None]), y)
+
+
+def _lay_out_pool(inputs: Inputs, shape: Shape, dtype: np.dtype, in_place: bool) -> Pool:
+    X, scaling, blocks = inputs.X, inputs.scaling, shape[:2]
+    helpers = aligned_zeros((1, shape.blocks, shape.helpers, shape.block_rows), dtype)
+    for index, column in enumerate(inputs.helpers.columns):
+        helpers[:, :, index] = to_blocks(column, dtype, shape=blocks)
+    real = np.array([[-(-len(X) // shape.block_rows)], [X.shape[1]]], np.int32)
+    return Pool(
+        borrow(X, scaling.centre, scaling.scale)
+        if in_place
+        else to_blocks(X, dtype, scaling.apply, shape=shape[:3]),
+        helpers,
+        None if inputs.offset is None else to_blocks(inputs.offset, dtype, shape=blocks),
+        to_blocks(np.ones(len(X), bool), bool, shape=blocks),
+        extent=Extent(*real) if shape.shared else None,
+    )
+
+
+def _lay_out_history(inputs: Inputs, shape: Shape, dtype: np.dtype) -> Past:
+    assert inputs.history is not None
+    X, y, helpers, _, offset = inputs.history
+    rows = np.arange(sample_capacity(len(X)))
+    x = np.pad(inputs.scaling.apply(X.T), ((0, shape.columns - X.shape[1]), (0, 0)))
+    helpers = np.pad(helpers, ((0, shape.helpers - len(helpers)), (0, 0)))
+    x, helpers, offset, y = jax.tree.map(
+        lambda leaf: leaf[None, ..., rows.clip(max=len(X) - 1)].astype(dtype), (x, helpers, offset, y)
+    )
+    return Past(Pool(x, helpers, offset, (rows < len(X))[None]), y)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from osumcs_jax.estimation.drawing import Sampling, start_sampling
 from osumcs_jax.estimation.forecast import forecast
 from osumcs_jax.estimation.notes import warn
 from osumcs_jax.estimation.problem import build_problem
 from osumcs_jax.estimation.results import Result
-from osumcs_jax.estimation.sampling import Sampling, fit_sampling, next_wave, start_sampling
+from osumcs_jax.estimation.sampling import fit_sampling, next_wave
 from osumcs_jax.formulas.pool_tables import PoolTables
 from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Wave
 from osumcs_jax.labelling.ledger import now
@@ -69,7 +70,7 @@ class Engine:
     def check(self) -> None:
         """Raise if the settings do not suit the pool."""
         with self._problem.computing():
-            self._problem.batch(self._settings, (0,))
+            self._problem.batch(self._settings, [(0,)])
 
     def _outcomes(self) -> np.ndarray:
         return self._contents.pool.on_model_scale(self._contents.labels().to_numpy()[:, 0])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,20 +13,7 @@ from osumcs_jax.core.blocks import Pool, sum_blocks, take_rows
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
-from osumcs_jax.runtime.layout import sample_capacity
 from osumcs_jax.settings import Options
-
-
-class Spec(NamedTuple):
-    """The choices that shape compiled code."""
-
-    family: Family
-    surrogate_families: tuple[Family, ...]  # One for each leading column of the pool's helpers.
-    smooth: tuple[int, ...]  # The helper columns that get a spline.
-    target: str
-    criterion: str  # "contrast", "standardized" or "prediction".
-    safeguards: bool
-    line_search: bool
 
 
 class Labelled(NamedTuple):
@@ -39,6 +27,9 @@ class Labelled(NamedTuple):
         """With the axis of budgets that estimators expect."""
         return self._replace(weight=self.weight[:, None])
 
+    def of_budget(self, index: int) -> "Labelled":
+        return self._replace(weight=np.asarray(self.weight)[:, index])
+
 
 class Past(NamedTuple):
     """Historical rows, unblocked; `pool.valid` is False on their padding."""
@@ -48,7 +39,7 @@ class Past(NamedTuple):
 
 
 class Design(NamedTuple):
-    """A score for every row, a start for Newton, the pilot's status and `Safeguard` bits."""
+    """A score for every row, a start for Newton or None, the pilot's status and `Safeguard` bits."""
 
     score: Any
     start: Any
@@ -63,14 +54,26 @@ class Moments(NamedTuple):
     variance: Array
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Batch:
-    spec: Spec
+    """Arrays have a leading axis of replications. Coefficients are in working coordinates, with padding."""
+
+    family: Family
+    target: str
+    criterion: str  # "contrast", "standardized" or "prediction".
+    contrast: np.ndarray  # L.
     options: Options
     pool: Pool
-    contrast: np.ndarray  # L, in working coordinates.
+    size: int  # Of a pool, in rows.
+    columns: int  # Of x, without its padding.
+    helpers: int  # The same for the helpers.
+    surrogates: int  # How many of the helpers, from the first, are surrogates.
+    surrogate_families: tuple[Family, ...]  # Empty unless the method fits their working models.
+    smooth: np.ndarray  # The helpers that get a spline, padded with -1.
+    to_user: np.ndarray  # From working coefficients, without padding, to users'.
     seeds: list[tuple[int, ...]]
     past: Past | None = None
+    given_x: Any = None  # X as it was given, if a user's function is to see it.
     census: bool = False  # Whether estimates carry `census_cov`, which costs a pass of its own.
     _memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
@@ -89,6 +92,14 @@ class Batch:
         """A generator for each replication that depends on its seed and the purpose alone."""
         return [np.random.RandomState(np.random.PCG64([*seed, purpose])) for seed in self.seeds]
 
+    def zero_coefficients(self) -> np.ndarray:
+        return np.zeros((len(self.seeds), self.pool.x.shape[2]), self.pool.x.dtype)
+
+    def real_features(self, count: int) -> np.ndarray:
+        """The positions, among `count` columns that begin with x and the helpers, that are not padding."""
+        x, helpers = self.pool.x.shape[2], self.pool.helpers.shape[2]
+        return np.r_[: self.columns, x : x + self.helpers, x + helpers : count].astype(np.int32)
+
 
 def pool_moments(pool: Pool) -> Moments:
     # Measured from the first row, a constant column has a variance of exactly zero.
@@ -103,17 +114,14 @@ def pool_moments(pool: Pool) -> Moments:
     return Moments(origin + first, jnp.maximum(second - first**2, 0.0))
 
 
-def pad_labelled(rows: np.ndarray, y: np.ndarray, weight: np.ndarray, dtype: Any) -> Labelled:
-    """Host arrays as a batch of one, padded to a compiled size."""
-    padding = (0, sample_capacity(len(rows)) - len(rows))
-    return Labelled(
-        np.pad(rows, padding).astype(np.int32)[None],
-        np.pad(y, padding, constant_values=1).astype(dtype)[None],
-        np.pad(weight, padding).astype(dtype)[None],
-    )
-
-
 def gather(pool: Pool, labelled: Labelled) -> tuple[Pool, Rows]:
     """The labelled rows' columns, and those rows ready to fit."""
     sample = take_rows(pool, labelled.rows)
-    return sample, Rows(sample.x, labelled.y, labelled.weight, sample.offset)
+    return sample, Rows.of(sample, labelled.y, labelled.weight)
+
+
+def each_budget(function: Callable[..., Any], *trees: Any) -> Any:
+    """`vmap` over a leading axis of budgets. A single one skips it, so that conditionals stay branches."""
+    if len(jax.tree.leaves(trees)[0]) > 1:
+        return jax.vmap(function)(*trees)
+    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], trees)))

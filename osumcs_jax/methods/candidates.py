@@ -12,7 +12,7 @@ from osumcs_jax.core.families import GAUSSIAN, SUPPORT_RANGES, Family
 from osumcs_jax.core.likelihood import Rows, pair_products
 from osumcs_jax.core.linalg import gram, matmul
 from osumcs_jax.core.newton import quick_fit
-from osumcs_jax.methods.batch import Spec, pool_moments
+from osumcs_jax.methods.batch import pool_moments
 from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS, model_ridge, ridge_scales
 from osumcs_jax.methods.learners import FOLDS, fold_of
 
@@ -31,6 +31,7 @@ class Basis(NamedTuple):
 
     centre: Array
     variance: Array
+    smooth: Array  # The helpers that get a spline, padded with -1.
     knots: Array
 
 
@@ -44,20 +45,22 @@ class Candidates(NamedTuple):
     lattice_variance: Array
 
 
-def fit_basis(spec: Spec, pool: Pool) -> Basis:
+def fit_basis(pool: Pool, smooth: Array) -> Basis:
     moments = pool_moments(pool)
     spread = (jnp.linspace(0, 1, _KNOT_ROWS) * (pool.valid.sum() - 1)).astype(jnp.int32)
-    ordered = jnp.sort(take_rows(pool.helpers, spread)[jnp.array(spec.smooth, int)], axis=1)
+    ordered = jnp.sort(take_rows(pool.helpers, spread)[smooth], axis=1)
     places = (jnp.linspace(0.01, 0.99, _RAMPS + 1) * _KNOT_ROWS).astype(jnp.int32)
-    return Basis(moments.mean, moments.variance, ordered[:, places])
+    return Basis(
+        moments.mean, moments.variance, smooth, jnp.where(smooth[:, None] < 0, 0.0, ordered[:, places])
+    )
 
 
-def columns(spec: Spec, basis: Basis, rows: Pool) -> Array:
+def columns(family: Family, basis: Basis, rows: Pool) -> Array:
     """Ramps between a helper's quantiles make a spline that fits any scale and never extrapolates."""
     parts = [jnp.ones_like(rows.x[:1]), rows.x, rows.helpers - basis.centre[len(rows.x) :, None]]
     if rows.offset is not None:
-        parts.append(spec.family.mean(rows.offset)[None])
-    for column, knots in zip(spec.smooth, basis.knots, strict=True):
+        parts.append(family.mean(rows.offset)[None])
+    for column, knots in zip(basis.smooth, basis.knots, strict=True):
         width = jnp.diff(knots)[:, None]
         slope = jnp.where(width > 0, 1 / width, 0.0)
         parts.append(jnp.clip((rows.helpers[column] - knots[:-1, None]) * slope, 0.0, 1.0))
@@ -101,13 +104,13 @@ def fit_model_alone(family: Family, basis: Basis, rows: Rows, folds: Array) -> A
 
 
 def fit_candidates(
-    spec: Spec, basis: Basis, sample: Pool, y: Array, positions: Array, weights: list[Array], alone: Array
+    family: Family, basis: Basis, sample: Pool, y: Array, positions: Array, weights: list[Array], alone: Array
 ) -> Candidates:
     """Fit the GLM and least squares on (x, s), with and without splines, once for each set of weights."""
-    family, z, folds = spec.family, columns(spec, basis, sample), fold_of(positions)
+    z, folds = columns(family, basis, sample), fold_of(positions)
     used = weights[-1] != 0
     index, scales = jnp.arange(len(z)), column_scales(basis, z, used)
-    ramp = index >= len(z) - _RAMPS * len(spec.smooth)
+    ramp = index >= len(z) - _RAMPS * len(basis.smooth)
     exact = float(jnp.finfo(z.dtype).eps) ** 0.6 * used.sum().astype(z.dtype)
 
     def ridges(penalties: Sequence[tuple[Any, Any, Any]], intercept: float) -> Array:
@@ -137,9 +140,9 @@ def _nearest_counts(prediction: Array, variance: Array) -> Array:
     return nearest + (up - down) / (1 + up + down)
 
 
-def predict_candidates(spec: Spec, model: Candidates, rows: Pool, positions: Array) -> Array:
+def predict_candidates(family: Family, model: Candidates, rows: Pool, positions: Array) -> Array:
     """(candidates, rows), within the range of the family's support."""
-    family, z, folds = spec.family, columns(spec, model.basis, rows), fold_of(positions)
+    z, folds = columns(family, model.basis, rows), fold_of(positions)
     low, high = SUPPORT_RANGES[family.support]
     eta = by_fold(jnp.concatenate([model.glm, model.linear]), z, folds)
     glm, linear = family.mean(shift(eta[: len(model.glm)], rows.offset)), eta[len(model.glm) :]

@@ -11,9 +11,8 @@ from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.runtime.compiling import kernel
 
 
-@kernel
-def fit_every_row(static: tuple[Family, str, str], pool: Pool, y: Array, weight: Array) -> Estimate:
-    family, solver, target = static
-    rows = Rows(pool.x, y, weight.astype(y.dtype), pool.offset)
+@kernel(static=("family", "solver", "target"))
+def fit_every_row(family: Family, solver: str, target: str, pool: Pool, y: Array, weight: Array) -> Estimate:
+    rows = Rows.of(pool, y, weight.astype(y.dtype))
     fit = SOLVERS[solver](family, [rows], jnp.zeros(pool.x.shape[1], y.dtype))
     return weighted_estimate(family, rows, fit, target)[0]

@@ -1,6 +1,5 @@
 """The `efficient` method: the augmented inverse-probability estimator and the design that suits it."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,7 @@ from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.core.newton import newton
 from osumcs_jax.core.status import Status
-from osumcs_jax.methods.batch import Batch, Design, Labelled, gather
+from osumcs_jax.methods.batch import Batch, Design, Labelled, each_budget, gather
 from osumcs_jax.methods.influence import fit_pilot, influence_matrix, leverage, pool_information, score_scale
 from osumcs_jax.methods.outcome import Outcome, fit_outcome
 from osumcs_jax.methods.spread import fit_spread
@@ -22,9 +21,8 @@ def efficient_design(batch: Batch, labelled: Labelled) -> Design:
     """σ̂ · ‖L H⁻¹x‖, where σ̂² estimates E[(y − m)² given s, x] and H is the whole pool's."""
     outcome = batch.once(fit_outcome, labelled)
     variance, _ = batch.once(fit_spread, labelled, outcome)
-    static = batch.spec.family, batch.spec.criterion
     coef = batch.once(working_coefficients, outcome)
-    score = _score(static, batch.pool, coef, variance, batch.contrast)
+    score = _score(batch.family, batch.criterion, batch.pool, coef, variance, batch.contrast)
     # These models are always penalised. The plain fit only tells whether the user should be warned.
     pilot = batch.once(fit_pilot, labelled)
     return Design(score, coef, jnp.zeros_like(pilot.status), pilot.safeguards)
@@ -32,31 +30,32 @@ def efficient_design(batch: Batch, labelled: Labelled) -> Design:
 
 def working_coefficients(batch: Batch, outcome: Outcome) -> Array:
     """The GLM fitted to the pool's predictions, which is far steadier than its fit to a pilot."""
-    if batch.spec.family.quadratic:  # Its information does not depend on them.
+    if batch.family.quadratic:  # Its information does not depend on them.
         return outcome.coef
-    return _fit_predictions(batch.spec.family, batch.pool, outcome.predicted, outcome.coef)
+    return _fit_predictions(batch.family, batch.pool, outcome.predicted, outcome.coef)
 
 
-@kernel
+@kernel(static=("family",))
 def _fit_predictions(family: Family, pool: Pool, predicted: Array, start: Array) -> Array:
-    fit = newton(family, [Rows(pool.x, predicted, pool.valid, pool.offset)], start, tolerance=1.0)
+    fit = newton(family, [Rows.of(pool, predicted, pool.valid)], start, tolerance=1.0)
     return jnp.where(fit.status == Status.CONVERGED.value, fit.coef, start)
 
 
 def imputed(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     """Refit the outcome model on every label, and solve the score equation over the pool.
 
-    The weights hold one budget. Without a start from the design, the outcome model brings one.
+    Neighbouring budgets share the model of the smallest, whose labels they all hold. Without a start from
+    the design, that model brings one.
     """
-    labelled = labelled._replace(weight=labelled.weight[:, 0])
-    outcome = fit_outcome(batch, labelled)
+    outcome = fit_outcome(batch, labelled.of_budget(0))
     start = outcome.coef if start is None else start
-    return _estimate((batch.spec.family, batch.spec.target), batch.pool, labelled, outcome.predicted, start)
+    return _estimate(batch.family, batch.target, batch.pool, labelled, outcome.predicted, start)
 
 
-@kernel
-def _score(static: tuple[Family, str], pool: Pool, coef: Array, variance: Array, contrast: Array) -> Array:
-    family, criterion = static
+@kernel(static=("family", "criterion"))
+def _score(
+    family: Family, criterion: str, pool: Pool, coef: Array, variance: Array, contrast: Array
+) -> Array:
     influence = influence_matrix(criterion, pool_information(family, pool, coef), contrast, pool)
 
     def of_block(block: Pool, block_variance: Array) -> Array:
@@ -66,13 +65,14 @@ def _score(static: tuple[Family, str], pool: Pool, coef: Array, variance: Array,
     return map_blocks(of_block, pool, variance)
 
 
-@kernel
+@kernel(static=("family", "target"))
 def _estimate(
-    static: tuple[Family, str], pool: Pool, labelled: Labelled, predicted: Array, start: Array
+    family: Family, target: str, pool: Pool, labelled: Labelled, predicted: Array, start: Array
 ) -> Estimate:
-    family, target = static
-    lacks_label = put_rows(pool.valid, labelled.rows, labelled.weight != 0, False)
-    unlabelled = Rows(pool.x, predicted, lacks_label, pool.offset)
-    rows = gather(pool, labelled)[1]
-    estimate = imputed_estimate(family, unlabelled, rows, take_rows(predicted, labelled.rows), start, target)
-    return jax.tree.map(lambda leaf: leaf[None], estimate)
+    rows, own = gather(pool, labelled)[1], take_rows(predicted, labelled.rows)
+
+    def for_budget(weight: Array) -> Estimate:
+        unlabelled = Rows.of(pool, predicted, put_rows(pool.valid, labelled.rows, weight != 0, False))
+        return imputed_estimate(family, unlabelled, rows._replace(weight=weight), own, start, target)
+
+    return each_budget(for_budget, labelled.weight)

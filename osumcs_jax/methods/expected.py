@@ -15,21 +15,26 @@ from osumcs_jax.methods.spread import fit_spread
 from osumcs_jax.runtime.compiling import kernel
 
 
-def expected_squares(batch: Batch, labelled: Labelled, method: str) -> tuple[Array, Array, Array]:
+def expected_squares(batch: Batch, labelled: Labelled, imputes: bool) -> tuple[Array, Array, Array]:
     """Working coefficients, and each row's expected squared residual in the method and in a plain fit."""
     outcome = batch.once(fit_outcome, labelled)
     variance, unit = batch.once(fit_spread, labelled, outcome)
-    static = batch.spec.family, len(batch.spec.surrogate_families), method == "efficient"
+    static = batch.family, len(batch.surrogate_families), imputes
     coef = batch.once(working_coefficients, outcome)
-    return coef, *_squares(static, batch.pool, coef, outcome.predicted, variance, unit)
+    return coef, *_squares(*static, batch.pool, coef, outcome.predicted, variance, unit)
 
 
-@kernel
+@kernel(static=("family", "surrogates", "imputes"))
 def _squares(
-    static: tuple[Family, int, bool], pool: Pool, coef: Array, predicted: Array, variance: Array, unit: Array
+    family: Family,
+    surrogates: int,
+    imputes: bool,
+    pool: Pool,
+    coef: Array,
+    predicted: Array,
+    variance: Array,
+    unit: Array,
 ) -> tuple[Array, Array]:
-    family, surrogates, imputes = static
-
     def gap(block: Pool, mean: Array) -> Array:
         return jnp.where(block.valid, mean - family.mean(shift(matmul(coef, block.x), block.offset)), 0.0)
 
@@ -48,7 +53,7 @@ def _squares(
     return unit * variance + (0.0 if imputes else left**2), unit * variance + gaps**2
 
 
-@kernel
+@kernel(static=("family",))
 def expected_covariance(family: Family, pool: Pool, coef: Array, squares: Array, factor: Array) -> Array:
     """H⁻¹ [Σ factor · E(score²) x xᵀ] H⁻¹ over the pool."""
 

@@ -12,7 +12,7 @@ from osumcs_jax.core.likelihood import information, mean_weight
 from osumcs_jax.core.linalg import gram, invert, matmul
 from osumcs_jax.core.newton import Solution, newton, with_fallback
 from osumcs_jax.core.status import Safeguard, Status
-from osumcs_jax.methods.batch import Batch, Labelled, Spec, gather, pool_moments
+from osumcs_jax.methods.batch import Batch, Labelled, gather, pool_moments
 from osumcs_jax.runtime.compiling import kernel
 
 # The penalty on a coefficient, in rows of data. On a logit scale it is a prior sd of 1.4 per column sd.
@@ -85,14 +85,22 @@ def model_ridge(family: Family, scales: Array, mean: Array) -> Array:
 
 def fit_pilot(batch: Batch, labelled: Labelled) -> Pilot:
     """The plain fit to the labels so far or, failing that, a penalised one with the pool's information."""
-    spec = batch.spec._replace(surrogate_families=(), smooth=(), target="")
-    return _fit_pilot(spec, batch.pool, labelled, batch.contrast)
+    static = batch.family, batch.criterion, batch.options.safeguards, batch.options.line_search
+    return _fit_pilot(*static, batch.pool, labelled, batch.contrast)
 
 
-@kernel
-def _fit_pilot(spec: Spec, pool: Pool, labelled: Labelled, contrast: Array) -> Pilot:
+@kernel(static=("family", "criterion", "safeguards", "line_search"))
+def _fit_pilot(
+    family: Family,
+    criterion: str,
+    safeguards: bool,
+    line_search: bool,
+    pool: Pool,
+    labelled: Labelled,
+    contrast: Array,
+) -> Pilot:
     _, rows = gather(pool, labelled)
-    family, size = spec.family, len(rows.x)
+    size = len(rows.x)
     start = jnp.zeros(size, rows.x.dtype)
 
     def ridge() -> Array:
@@ -103,14 +111,14 @@ def _fit_pilot(spec: Spec, pool: Pool, labelled: Labelled, contrast: Array) -> P
     def solve(penalise: Array) -> Solution:
         return newton(family, [rows], start, lax.cond(penalise, ridge, lambda: start))
 
-    if spec.safeguards:
+    if safeguards:
         fit, penalised = with_fallback(solve, start)
         # A design stays valid however poor its fit, so nothing here can fail the estimate.
         coef, status = jnp.where(fit.status == Status.CONVERGED.value, fit.coef, 0.0), jnp.int32(0)
     else:
-        (coef, status), penalised = newton(family, [rows], start, line_search=spec.line_search), jnp.bool_(0)
+        (coef, status), penalised = newton(family, [rows], start, line_search=line_search), jnp.bool_(0)
     hessian = lax.cond(
         penalised, lambda: pool_information(family, pool, coef), lambda: information(family, [rows], coef)
     )
-    influence = influence_matrix(spec.criterion, hessian, contrast, pool)
+    influence = influence_matrix(criterion, hessian, contrast, pool)
     return Pilot(coef, influence, status, jnp.int32(Safeguard.PILOT_PENALISED.value) * penalised)

@@ -1,16 +1,14 @@
 """Non-parametric moments: learn a target on the host, and predict it for every row of each pool."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from sklearn.base import clone, is_classifier
 
-from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks, take_rows
+from osumcs_jax.core.blocks import Pool, map_blocks, take_rows
 from osumcs_jax.core.forest import Forest, predict_forest
 from osumcs_jax.methods.batch import Batch
 from osumcs_jax.methods.trees import empty_forest, grow_forest
@@ -20,7 +18,7 @@ from osumcs_jax.runtime.layout import stack
 FOLDS = 5
 _MIN_ROWS = 10
 _MAX_CLASSES = 12
-_SLAB_BLOCKS = 64
+_SLAB_ROWS = 2**16
 
 Predictor = Callable[[np.ndarray], np.ndarray]
 
@@ -47,6 +45,8 @@ def features(rows: Pool, derived: Array) -> Array:
 
 def _fit_model(model: Any, x: np.ndarray, target: np.ndarray, random: np.random.RandomState) -> Predictor:
     """A user's estimator on standardised columns. A classifier's classes stand for their mean targets."""
+    from sklearn.base import clone, is_classifier
+
     values, classes = np.unique(target, return_inverse=True)
     if is_classifier(model) and len(values) > _MAX_CLASSES:
         edges = np.quantile(target, np.linspace(0, 1, 7)[1:-1])
@@ -103,20 +103,26 @@ class Learner:
         hold_out: bool = False,
         wanted: np.ndarray | bool = True,
     ) -> None:
-        self._pool, self._model, options = batch.pool, model, batch.options
+        self._pool, self._size, self._model, options = batch.pool, batch.size, model, batch.options
         self._fitted: list[Any] = []
         self.held_out = np.zeros(target.shape)
         table = jax.device_get(table)
+        self._real = real = batch.real_features(table.features.shape[1])
         wanted = wanted & (table.used.sum(1) >= _MIN_ROWS)
         for index, random in enumerate(batch.random_states(purpose)):
             used = table.used[index]
-            x, rows, values = table.features[index].T[used], table.rows[index, used], target[index, used]
+            x, rows, values = (
+                table.features[index, real].T[used],
+                table.rows[index, used],
+                target[index, used],
+            )
             if not (wanted[index] and np.isfinite(values).all() and np.isfinite(x).all()):
                 fitted: Any = empty_forest(options.trees, options.depth) if model is None else []
             elif model is None:
                 fitted, self.held_out[index, used] = grow_forest(
                     x, values, options.trees, options.depth, random, hold_out=hold_out
                 )
+                fitted = fitted._replace(feature=real[fitted.feature])
             elif hold_out:
                 trained = [fold_of(rows) != fold for fold in range(FOLDS)]
                 fitted = [_fit_model(model, x[keep], values[keep], random) for keep in trained]
@@ -126,26 +132,28 @@ class Learner:
             self._fitted.append(fitted)
 
     def predict_pool(self, derived: Array) -> Any:
-        """Predictions shaped (replications, blocks, BLOCK). The built-in forest's stay on the device."""
+        """Predictions shaped (replications, blocks, rows). The built-in forest's stay on the device."""
         if self._model is None:
-            return forest_on_pool(None, stack(self._fitted), self._pool, derived)
+            return forest_on_pool(stack(self._fitted), self._pool, derived)
         predicted = np.zeros(self._pool.valid.shape, self._pool.x.dtype)
-        for blocks in np.array_split(np.arange(predicted.shape[1]), -(-predicted.shape[1] // _SLAB_BLOCKS)):
-            rows = blocks[0] * BLOCK + np.arange(len(blocks) * BLOCK)
-            slabs = np.asarray(_row_features(None, self._pool, derived, rows=rows))
+        flat = predicted.reshape(len(predicted), -1)
+        for start in range(0, self._size, _SLAB_ROWS):
+            rows = np.arange(start, start + min(_SLAB_ROWS, flat.shape[1]), dtype=np.int32)
+            slabs = np.asarray(_row_features(self._pool, derived, rows=rows))
+            rows = rows[rows < self._size]
             for index, (predictors, slab) in enumerate(zip(self._fitted, slabs, strict=True)):
                 if predictors:
-                    predicted[index, blocks] = _predict_by_fold(predictors, slab.T, rows).reshape(-1, BLOCK)
+                    flat[index, rows] = _predict_by_fold(predictors, slab[self._real, : len(rows)].T, rows)
         return predicted
 
 
-@kernel
-def _row_features(_: None, pool: Pool, derived: Array, rows: Array) -> Array:
+@kernel(static=())
+def _row_features(pool: Pool, derived: Array, rows: Array) -> Array:
     return features(*take_rows((pool, derived), rows))
 
 
-@partial(kernel, many_selects=True)
-def forest_on_pool(_: None, forest: Forest, pool: Pool, derived: Array) -> Array:
+@kernel(static=(), many_selects=True)
+def forest_on_pool(forest: Forest, pool: Pool, derived: Array) -> Array:
     return map_blocks(
         lambda block, more: predict_forest(forest, features(block, more)), pool, derived, together=32
     )

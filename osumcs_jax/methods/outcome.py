@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks, put_rows, shift
+from osumcs_jax.core.blocks import Pool, block_positions, map_blocks, put_rows, shift
 from osumcs_jax.core.families import SUPPORT_RANGES, Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import gram, matmul
-from osumcs_jax.methods.batch import Batch, Labelled, Past, Spec, gather
+from osumcs_jax.methods.batch import Batch, Labelled, Past, gather
 from osumcs_jax.methods.candidates import (
     Basis,
     Candidates,
@@ -56,16 +56,16 @@ class Outcome(NamedTuple):
 
 def fit_outcome(batch: Batch, labelled: Labelled) -> Outcome:
     """Estimate m = E[y given s, x] so that no row's m has seen its own label."""
-    spec, model = batch.spec._replace(surrogate_families=(), target=""), batch.options.outcome_model
+    family, model = batch.family, batch.options.outcome_model
     basis = batch.once(_pool_basis)
     candidates, shares, coef, training = _fit_stack(
-        spec, batch.pool, labelled, basis, batch.past, batch.contrast
+        family, batch.criterion, batch.pool, labelled, basis, batch.past, batch.contrast
     )
-    predicted, derived = _predict_stack(spec, batch.pool, candidates, shares)
+    predicted, derived = _predict_stack(family, batch.pool, candidates, shares)
     y, held_out, weight, census_loss = jax.device_get(training[2:])
     residual = np.where(weight > 0, y - held_out, 0.0)
     loss = (weight * residual**2).sum(1)
-    worth = loss > _NEGLIGIBLE_SHARE * census_loss * (batch.spec.target == "population")
+    worth = loss > _NEGLIGIBLE_SHARE * census_loss * (batch.target == "population")
 
     # The forest learns what the stack missed. A user's model learns y, as a classifier must.
     unit = np.abs(residual).max(1, keepdims=True).clip(1e-30) if model is None else np.ones_like(y[:, :1])
@@ -77,9 +77,9 @@ def fit_outcome(batch: Batch, labelled: Labelled) -> Outcome:
     gain = share * (2 * agreement - share * size)
     share = np.where(gain > _MIN_GAIN * loss, share, 0.0)[:, None]
     if share.any():
-        held_out = np.clip(held_out + share * change, *SUPPORT_RANGES[spec.family.support]).astype(y.dtype)
+        held_out = np.clip(held_out + share * change, *SUPPORT_RANGES[family.support]).astype(y.dtype)
         blend = np.hstack([np.ones_like(share) if model is None else 1 - share, share * unit]).astype(y.dtype)
-        predicted = _blend(spec.family, predicted, learner.predict_pool(derived), blend, labelled, held_out)
+        predicted = _blend(family, predicted, learner.predict_pool(derived), blend, labelled, held_out)
     return Outcome(predicted, derived, coef, basis, training._replace(predicted=held_out), worth)
 
 
@@ -88,16 +88,11 @@ def put_labelled(values: Array, labelled: Labelled, held_out: Array) -> Array:
     return put_rows(values, labelled.rows, labelled.weight != 0, held_out[: len(labelled.rows)])
 
 
-def block_positions(pool: Pool) -> Array:
-    """The position of each block's first row."""
-    return jnp.arange(len(pool.valid), dtype=jnp.int32) * BLOCK
-
-
 def _pool_basis(batch: Batch) -> Basis:
-    return _fit_basis(batch.spec._replace(surrogate_families=(), target=""), batch.pool)
+    return _fit_basis(batch.pool, batch.smooth)
 
 
-_fit_basis = kernel(fit_basis)
+_fit_basis = kernel(fit_basis, static=())
 
 
 def _summarise(predictions: Array, shares: Array) -> tuple[Array, Array]:
@@ -108,15 +103,23 @@ def _summarise(predictions: Array, shares: Array) -> tuple[Array, Array]:
     return predicted, jnp.stack([predicted, disagreement]).astype(jnp.float32)
 
 
-@kernel
+@kernel(static=("family", "criterion"))
 def _fit_stack(
-    spec: Spec, pool: Pool, labelled: Labelled, basis: Basis, past: Past | None, contrast: Array
+    family: Family,
+    criterion: str,
+    pool: Pool,
+    labelled: Labelled,
+    basis: Basis,
+    past: Past | None,
+    contrast: Array,
 ) -> tuple[Candidates, Array, Array, Training]:
     sample, _ = gather(pool, labelled)
-    family, (positions, y, weight) = spec.family, labelled
+    positions, y, weight = labelled
     used, weights = weight != 0, [weight]
     if past is not None:
-        sample, y = jax.tree.map(lambda *both: jnp.concatenate(both, -1), (sample, y), tuple(past))
+        ours = sample._replace(extent=None), y
+        joined, y = jax.tree.map(lambda *both: jnp.concatenate(both, -1), ours, tuple(past))
+        sample = joined._replace(extent=pool.extent)
         positions = jnp.concatenate([positions, jnp.arange(len(past.y), dtype=positions.dtype)])
         typical = jnp.maximum(weight.sum(), 1) / jnp.maximum(used.sum(), 1).astype(y.dtype)
         # Models are fitted with and without history, so the stack can refuse a population that differs.
@@ -124,18 +127,18 @@ def _fit_stack(
         weight = jnp.where(used.any(), *weights)
     used = weights[-1] != 0
 
-    alone = fit_model_alone(family, basis, Rows(sample.x, y, weight, sample.offset), fold_of(positions))
+    alone = fit_model_alone(family, basis, Rows.of(sample, y, weight), fold_of(positions))
     coef = alone.mean(0)
     eta = shift(matmul(coef, sample.x), sample.offset)
     hessian = gram(sample.x, jnp.where(weight != 0, weight * expected_curvature(family, eta), 0.0))
-    influence = influence_matrix(spec.criterion, hessian, contrast, pool)
+    influence = influence_matrix(criterion, hessian, contrast, pool)
     importance = jnp.where(used, leverage(influence, sample.x) * score_scale(family, eta), 0.0) ** 2
     importance /= jnp.maximum(importance.max(), jnp.finfo(y.dtype).tiny)
     # Rows that add no variance still break ties, which matters when no other row is labelled.
     loss_weight = (weight * (weight - 1) + 1e-6 * weights[-1]) * (importance + 1e-12)
 
-    candidates = fit_candidates(spec, basis, sample, y, positions, weights, alone)
-    predictions = predict_candidates(spec, candidates, sample, positions)
+    candidates = fit_candidates(family, basis, sample, y, positions, weights, alone)
+    predictions = predict_candidates(family, candidates, sample, positions)
     shares = stack_weights(y - predictions, loss_weight)
     predicted, derived = _summarise(predictions, shares)
     census_loss = jnp.where(used, weight * importance * (y - predictions[0]) ** 2, 0.0).sum()
@@ -143,15 +146,17 @@ def _fit_stack(
     return candidates, shares, coef, Training(sample, table, y, predicted, loss_weight, census_loss)
 
 
-@kernel
-def _predict_stack(spec: Spec, pool: Pool, candidates: Candidates, shares: Array) -> tuple[Array, Array]:
+@kernel(static=("family",))
+def _predict_stack(family: Family, pool: Pool, candidates: Candidates, shares: Array) -> tuple[Array, Array]:
     def of_block(block: Pool, first: Array) -> tuple[Array, Array]:
-        return _summarise(predict_candidates(spec, candidates, block, first + jnp.arange(BLOCK)), shares)
+        return _summarise(
+            predict_candidates(family, candidates, block, first + jnp.arange(len(block.valid))), shares
+        )
 
     return map_blocks(of_block, pool, block_positions(pool))
 
 
-@kernel
+@kernel(static=("family",))
 def _blend(
     family: Family, stacked: Array, learned: Array, blend: Array, labelled: Labelled, held_out: Array
 ) -> Array:

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks
-from osumcs_jax.core.families import POISSON, SUPPORT_RANGES
+from osumcs_jax.core.blocks import Pool, block_positions, map_blocks
+from osumcs_jax.core.families import POISSON, SUPPORT_RANGES, Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
-from osumcs_jax.methods.batch import Batch, Labelled, Spec
+from osumcs_jax.methods.batch import Batch, Labelled
 from osumcs_jax.methods.candidates import Basis, by_fold, column_scales, columns, cross_fit
 from osumcs_jax.methods.learners import Learner, fold_of
-from osumcs_jax.methods.outcome import Outcome, Training, block_positions, put_labelled
+from osumcs_jax.methods.outcome import Outcome, Training, put_labelled
 from osumcs_jax.runtime.compiling import kernel
 
 _VARIANCE_PURPOSE = 3
@@ -36,9 +36,10 @@ def fit_spread(batch: Batch, labelled: Labelled, outcome: Outcome) -> tuple[Arra
     learned = (
         learner.predict_pool(outcome.derived) if wanted.any() else jnp.zeros_like(outcome.predicted, "f4")
     )
-    spec = batch.spec._replace(surrogate_families=(), target="", criterion="")
     arrays = (outcome.basis, training, squares, learner.held_out.astype(y.dtype))
-    return _mix_shapes(spec, batch.pool, labelled, outcome.predicted, outcome.derived, learned, *arrays), unit
+    return _mix_shapes(
+        batch.family, batch.pool, labelled, outcome.predicted, outcome.derived, learned, *arrays
+    ), unit
 
 
 def _support_shapes(support: str, mean: Array) -> list[Array]:
@@ -65,9 +66,9 @@ def _mixture(shapes: Array, squares: Array, weight: Array) -> Array:
     return _EQUAL_SHARE * equal + (1 - _EQUAL_SHARE) * lax.fori_loop(0, _MIXTURE_STEPS, improve, equal)
 
 
-@kernel
+@kernel(static=("family",))
 def _mix_shapes(
-    spec: Spec,
+    family: Family,
     pool: Pool,
     labelled: Labelled,
     predicted: Array,
@@ -79,22 +80,22 @@ def _mix_shapes(
     held_out: Array,
 ) -> Array:
     used = training.table.used
-    z, weight = columns(spec, basis, training.sample), used.astype(squares.dtype)
+    z, weight = columns(family, basis, training.sample), used.astype(squares.dtype)
     ridge = (_TREND_RIDGE_ROWS * column_scales(basis, z, used)).at[0].set(1e-3)
     trend = cross_fit(POISSON, Rows(z, jnp.sqrt(squares), weight), fold_of(training.table.rows), ridge[None])
 
     def shapes(rows: Pool, positions: Array, mean: Array, disagreement: Array, forest: Array) -> Array:
-        log_size = by_fold(trend, columns(spec, basis, rows), fold_of(positions))[0]
+        log_size = by_fold(trend, columns(family, basis, rows), fold_of(positions))[0]
         sizes = [jnp.ones_like(mean), jnp.exp(jnp.minimum(log_size, 2.0)), forest.clip(0), disagreement]
         general = [size.astype(mean.dtype) ** 2 for size in sizes]
-        return jnp.stack([*general, *_support_shapes(spec.family.support, mean)])
+        return jnp.stack([*general, *_support_shapes(family.support, mean)])
 
     table = training.table
     seen = shapes(training.sample, table.rows, training.predicted, table.features[-1], held_out)
     multipliers = _mixture(jnp.where(used, seen, 0.0), squares, weight / jnp.maximum(weight.sum(), 1))
 
     def of_block(block: Pool, first: Array, mean: Array, more: Array, forest: Array) -> Array:
-        return matmul(multipliers, shapes(block, first + jnp.arange(BLOCK), mean, more[1], forest)) + 1e-6
+        return matmul(multipliers, shapes(block, first + jnp.arange(len(mean)), mean, more[1], forest)) + 1e-6
 
     learned = put_labelled(learned, labelled, held_out)
     return map_blocks(of_block, pool, block_positions(pool), predicted, derived, learned)

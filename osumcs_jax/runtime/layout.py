@@ -1,35 +1,53 @@
 """Host arrays in the padded shapes that kernels are compiled for."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from osumcs_jax.core.blocks import BLOCK
 from osumcs_jax.core.borrowed import Borrowed
+from osumcs_jax.runtime.shapes import BLOCK, Shape, pool_blocks, shared_shape
+from osumcs_jax.settings import check_choice
 
 _ALIGNMENT = 64
-# The sizes of padded samples. The second holds a pilot of 500 and any draw of about 2,000 more.
-_SMALL, _USUAL = 768, 2816
+LAYOUT_VARIABLE = "OSUMCS_LAYOUT"
+
+
+def takes_whole_pools() -> bool:
+    """Whether a pass on this thread's device takes the pool at once, as suits an accelerator.
+
+    A CPU works through blocks that fit its cache. The environment variable forces either layout.
+    """
+    if forced := os.environ.get(LAYOUT_VARIABLE):
+        check_choice(LAYOUT_VARIABLE, forced, ("cpu", "accelerator"))
+        return forced == "accelerator"
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) != "cpu"
+
+
+def pool_shape(rows: int) -> tuple[int, int]:
+    """The number of blocks, and of rows in each, for this thread's device."""
+    return _for_the_device(pool_blocks(rows))
+
+
+def _for_the_device(blocks: int) -> tuple[int, int]:
+    return (1, blocks * BLOCK) if takes_whole_pools() else (blocks, BLOCK)
+
+
+def choose_shape(rows: int, columns: int, helpers: int, splines: int, *, share: bool) -> Shape:
+    """With `share`, the coarse shape of small studies if the pool fits in one; otherwise its own."""
+    if share and (coarse := shared_shape(rows, columns, helpers, splines)):
+        blocks, block_rows = _for_the_device(coarse.blocks)
+        return coarse._replace(blocks=blocks, block_rows=block_rows)
+    return Shape(*pool_shape(rows), columns, helpers, splines)
 
 
 def stack(trees: list[Any]) -> Any:
     """One tree of host arrays with a leading axis of replications."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def sample_capacity(rows: float) -> int:
-    """The padded size of a sample. The ladder is coarse, so most budgets share compiled code."""
-    return _SMALL if rows <= _SMALL else _USUAL * 2 ** max(0, math.ceil(math.log2(rows / _USUAL)))
-
-
-def pool_blocks(rows: int) -> int:
-    """The number of blocks for a pool, rounded up by at most an eighth so that similar pools match."""
-    blocks = math.ceil(rows / BLOCK)
-    step = 2 ** max(1, blocks.bit_length() - 4)
-    return math.ceil(blocks / step) * step
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -41,16 +59,25 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def to_blocks(
-    values: np.ndarray, dtype: Any, transform: Callable[[np.ndarray], np.ndarray] | None = None
+    values: np.ndarray,
+    dtype: Any,
+    transform: Callable[[np.ndarray], np.ndarray] | None = None,
+    *,
+    shape: tuple[int, ...] | None = None,
 ) -> np.ndarray:
-    """Lay out (rows,) or (rows, columns) as a batch of one pool, transforming it a slab at a time."""
-    blocks = aligned_zeros((1, pool_blocks(len(values)), *values.shape[1:], BLOCK), dtype)
+    """Lay out (rows,) or (rows, columns) as a batch of one pool, transforming it a slab at a time.
+
+    `shape` holds the blocks, the rows in each and the padded columns. By default it is the pool's own.
+    """
+    count, rows, *columns = shape or (*pool_shape(len(values)), *values.shape[1:])
+    blocks = aligned_zeros((1, count, *columns[: values.ndim - 1], rows), dtype)
     if values.ndim == 1:
         blocks.reshape(-1)[: len(values)] = values
         return blocks
-    for index, start in enumerate(range(0, len(values), BLOCK)):
-        slab = values[start : start + BLOCK].T
-        blocks[0, index, :, : slab.shape[1]] = slab if transform is None else transform(slab)
+    for start in range(0, len(values), BLOCK):
+        slab, (index, place) = values[start : start + BLOCK].T, divmod(start, rows)
+        slab = slab if transform is None else transform(slab)
+        blocks[0, index, : len(slab), place : place + slab.shape[1]] = slab
     return blocks
 
 

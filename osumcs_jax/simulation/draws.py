@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from osumcs_jax.core.blocks import positions, put_rows, take_rows
-from osumcs_jax.core.probabilities import mix_with_uniform, next_probabilities, raise_to, solve_scale
+from osumcs_jax.core.probabilities import chance, mix_with_uniform, next_probabilities, raise_to, solve_scale
 from osumcs_jax.methods.batch import Labelled
 from osumcs_jax.runtime.compiling import kernel
-from osumcs_jax.runtime.layout import sample_capacity
+from osumcs_jax.runtime.shapes import sample_capacity
 from osumcs_jax.simulation.random import as_key, uniform
 
 
@@ -32,13 +32,13 @@ def expected_capacity(size: int) -> int:
     return sample_capacity(size + 5 * math.sqrt(size))
 
 
-@kernel
-def uniforms(_: None, key: Array, valid: Array, wave: int) -> Array:
-    return uniform(jax.random.fold_in(as_key(key), wave), valid.shape)
+@kernel(static=())
+def uniforms(key: Array, valid: Array, wave: int) -> Array:
+    return uniform(jax.random.fold_in(as_key(key), wave), (valid.size,)).reshape(valid.shape)
 
 
-@kernel
-def label_pilot(_: None, y: Array, valid: Array, rows: Array, size: int) -> tuple[Labelled, Progress]:
+@kernel(static=())
+def label_pilot(y: Array, valid: Array, rows: Array, size: int) -> tuple[Labelled, Progress]:
     """`rows` is padded beyond the first `size`."""
     used = jnp.arange(len(rows)) < size
     probability = size / valid.astype(y.dtype).sum()
@@ -59,7 +59,7 @@ class Largest(NamedTuple):
     others: Any  # The total score of the rows left out.
 
 
-@kernel
+@kernel(static=("capacity",))
 def _draw_largest(
     capacity: int, score: Array, valid: Array, luck: Array, y: Array, paid: Array, mix: float, size: Array
 ) -> tuple[Largest, Array]:
@@ -71,8 +71,8 @@ def _draw_largest(
     return Largest(rows, row_y, row_score, row_luck, row_paid, jnp.arange(capacity) < count, others), count
 
 
-@kernel
-def thin(_: None, largest: Largest, sizes: Array, pilot_size: int) -> tuple[Array, Array]:
+@kernel(static=())
+def thin(largest: Largest, sizes: Array, pilot_size: int) -> tuple[Array, Array]:
     """One row of weights for each size, and the labels spent with a pilot of that size."""
     scales = jax.vmap(lambda size: solve_scale(largest.score, None, largest.used, size, largest.others))(
         sizes
@@ -83,7 +83,7 @@ def thin(_: None, largest: Largest, sizes: Array, pilot_size: int) -> tuple[Arra
     return jnp.where(drawn, 1 / probabilities, 0.0), spent
 
 
-@kernel
+@kernel(static=("capacity",))
 def _draw_more(
     capacity: int,
     score: Array,
@@ -103,23 +103,36 @@ def _draw_more(
     return (Labelled(rows, row_y, weight), Progress(raised, labelled)), count
 
 
-def _without_overflow(draw: Any, capacity: int, *arrays: Any, **shared: Any) -> tuple[Any, np.ndarray]:
+@kernel(static=())
+def thin_more(
+    score: Array, valid: Array, luck: Array, before: Progress, largest: Labelled, mix: float, sizes: Array
+) -> tuple[Array, Array]:
+    """The weights that waves of these sizes, in place of the largest, would give; and their labels."""
+    score, available = mix_with_uniform(score, valid, mix), valid & ~before.labelled
+    scales = lax.map(lambda size: solve_scale(score, before.probabilities, available, size), sizes)
+    score, luck, (floor, labelled) = take_rows((score, luck, before), largest.rows)
+    raised = raise_to(score, floor, scales[:, None])
+    drawn = (largest.weight != 0) & (labelled | (luck <= chance(raised, floor)))
+    return jnp.where(drawn, 1 / raised, 0.0), drawn.sum(1)
+
+
+def _without_overflow(draw: Any, capacity: int, *arrays: Any, **shared: Any) -> Any:
     """A draw that outgrows its buffer is made again in a larger one, never cut short."""
     while True:
         drawn, count = draw(capacity, *arrays, **shared)
         count = np.asarray(count)
         if count.max() <= capacity:
-            return drawn, count
+            return drawn
         capacity = sample_capacity(count.max())
 
 
 def draw_largest(arrays: Sequence[Any], paid: Any, mix: float, size: int) -> Largest:
     """`arrays` holds the score, the valid rows, the uniforms and the outcomes."""
-    return _without_overflow(_draw_largest, expected_capacity(size), *arrays, paid, mix=mix, size=size)[0]
+    return _without_overflow(_draw_largest, expected_capacity(size), *arrays, paid, mix=mix, size=size)
 
 
 def draw_more(
     arrays: Sequence[Any], before: Progress, mix: float, size: int, total: int
-) -> tuple[tuple[Labelled, Progress], np.ndarray]:
-    """A wave of about `size` rows that brings the labels to about `total`; and how many there now are."""
+) -> tuple[Labelled, Progress]:
+    """A wave of about `size` rows that brings the labels to about `total`."""
     return _without_overflow(_draw_more, expected_capacity(total), *arrays, before, mix=mix, size=size)

@@ -12,12 +12,16 @@ import numpy as np
 from jax import Array
 
 from osumcs_jax.core.families import Family
+from osumcs_jax.methods.recipe import Recipe, Step
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.devices import computing
-from osumcs_jax.simulation.experiment import Experiment, Pools
+from osumcs_jax.settings import Options
+from osumcs_jax.simulation.code_digest import code_digest
+from osumcs_jax.simulation.experiment import Experiment
+from osumcs_jax.simulation.pools import Pools
 
 # Raise it when a change alters the numbers of a sweep, so that no checkpoint mixes two algorithms.
-ALGORITHM = 1
+ALGORITHM = 2
 
 
 def _digest(arrays: Any) -> str:
@@ -28,7 +32,7 @@ def _digest(arrays: Any) -> str:
     return digest.hexdigest()[:16]
 
 
-@kernel
+@kernel(static=("family",))
 def _trial_values(family: Family, eta: Array) -> tuple[Array, Array]:
     return family.log_likelihood(eta, jnp.ones_like(eta)), family.mean(eta)
 
@@ -37,6 +41,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Family):
         with computing():
             return [value.name, _digest(_trial_values(value, np.array([[-0.5, 0.25, 1.5]])))]
+    if isinstance(value, Options):
+        return {field.name: getattr(value, field.name) for field in fields(value)}
     if hasattr(value, "get_params") and not isinstance(value, type):
         return {type(value).__name__: value.get_params(deep=False)}
     if hasattr(value, "tolist"):
@@ -44,26 +50,31 @@ def _plain(value: Any) -> Any:
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
-def describe_scenario(experiment: Experiment, first: Pools | None) -> dict[str, Any]:
-    """A generator is known by the first pool that it makes; the paper's are known by name."""
-    scenario = experiment.scenario
-    data = repr(scenario.generate)
-    if first is not None:
-        data = _digest([first.batch.pool, first.batch.past, first.y, first.to_user])
+def describe_scenario(experiment: Experiment, first: Pools) -> dict[str, Any]:
+    """A generator is known by the first pool that it makes."""
+    scenario, problem = experiment.scenario, first.problem
+    data = _digest([problem.pool, problem.past, first.y, problem.scaling.to_user])
     described = {
         name: getattr(scenario, name) for name in ("family", "coef", "pool_size", "surrogate_family")
     }
-    return {**described, "target": experiment.settings.target, "data": data}
+    return {**described, "target": experiment.target, "data": data}
 
 
-def describe_sweep(experiment: Experiment, scenarios: dict[str, Any]) -> dict[str, Any]:
-    options = experiment.settings.options
-    described = {
-        "algorithm": ALGORITHM,
-        **{name: getattr(experiment, name) for name in ("methods", "budgets", "pilot_size", "waves", "seed")},
-        "dtype": experiment.dtype.name,
-        "criterion": experiment.settings.criterion,
-        "options": {field.name: getattr(options, field.name) for field in fields(options)},
-        "scenarios": scenarios,
+def describe_method(recipe: Recipe, answers: list[str]) -> dict[str, Any]:
+    """What a `Method` sets for itself. Its code is also known by its first answer in each scenario."""
+
+    def origin(step: Step) -> str:
+        return step.code if step.own is None else "own, " + ("JAX" if step.own.jit else "NumPy")
+
+    own = tuple(step.own.function for step in recipe.steps if step.own is not None)
+    return {
+        "design": origin(recipe.design),
+        "estimator": origin(recipe.estimator),
+        "base": [*recipe.spending[:2], recipe.spending.size.__name__.strip("_")],
+        **{name: getattr(recipe, name) for name in ("pilot_size", "waves", "criterion", "options")},
+        "code": [code_digest(own), *answers] if own else None,
     }
-    return json.loads(json.dumps(described, default=_plain), parse_constant=str)
+
+
+def describe_sweep(**settings: Any) -> dict[str, Any]:
+    return json.loads(json.dumps({"algorithm": ALGORITHM, **settings}, default=_plain), parse_constant=str)

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osumcs_jax.core.blocks import BLOCK, Pool, map_blocks
+from osumcs_jax.core.blocks import Pool, map_blocks
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.devices import computing
-from osumcs_jax.runtime.layout import pool_blocks
+from osumcs_jax.runtime.shapes import BLOCK, pool_blocks
 from osumcs_jax.settings import check_choice
 from osumcs_jax.simulation.random import (
     as_key,

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from osumcs_jax.estimation.helpers import Column, Helpers
-from osumcs_jax.estimation.problem import Problem, coefficient_names
+from osumcs_jax.estimation.inputs import coefficient_names
+from osumcs_jax.estimation.problem import Problem
 from osumcs_jax.estimation.scaling import Scaling
 from osumcs_jax.runtime.devices import computing
-from osumcs_jax.runtime.layout import stack, to_blocks
+from osumcs_jax.runtime.layout import pool_shape, stack, to_blocks
 from osumcs_jax.simulation.paper_scenarios import PaperGenerator
 from osumcs_jax.simulation.random import Stream, generator, key_data
 from osumcs_jax.simulation.scenarios import Replay, Scenario, generate_problem
@@ -26,13 +27,13 @@ class Pools(NamedTuple):
 
 
 def draw_pools(
-    scenario: Scenario, seed: int, replications: list[int], dtype: Any, device: Any
+    scenario: Scenario, seed: int, replications: list[int], dtype: Any, device: Any, *, keep_x: bool = False
 ) -> list[Pools]:
     """The replications as one batch or, if their layouts differ, as one batch each."""
     with computing(dtype, device):
         if isinstance(scenario.generate, PaperGenerator):
             return [_on_device(scenario, seed, replications, np.dtype(dtype), device)]
-        singles = [_from_host(scenario, seed, each, np.dtype(dtype), device) for each in replications]
+        singles = [_from_host(scenario, seed, each, np.dtype(dtype), device, keep_x) for each in replications]
         if len(singles) == 1 or len({_layout(each) for each in singles}) > 1:
             return singles
         return [_join(singles)]
@@ -51,13 +52,15 @@ def _on_device(scenario: Scenario, seed: int, replications: list[int], dtype: np
     return Pools(problem, y, None)
 
 
-def _from_host(scenario: Scenario, seed: int, replication: int, dtype: np.dtype, device: Any) -> Pools:
+def _from_host(
+    scenario: Scenario, seed: int, replication: int, dtype: np.dtype, device: Any, keep_x: bool
+) -> Pools:
     cache = scenario.generate.laid_out if isinstance(scenario.generate, Replay) else {}
-    key = dtype, device, scenario.family
+    key = dtype, device, scenario.family, keep_x, pool_shape(scenario.pool_size)
     if key not in cache:
         try:
             problem, y, pilot = generate_problem(
-                scenario, generator(seed, replication, Stream.DATA), dtype, device
+                scenario, generator(seed, replication, Stream.DATA), dtype, device, keep_x
             )
             pilots = None if pilot is None else _checked_pilot(pilot, problem.size)[None]
         except ValueError as error:
@@ -88,11 +91,13 @@ def _layout(pools: Pools) -> tuple[Any, ...]:
 
 
 def _join(singles: list[Pools]) -> Pools:
-    pool, past, y = jax.tree.map(
+    pool, past, given_x, y = jax.tree.map(
         lambda *leaves: jnp.concatenate(leaves),
-        *((each.problem.pool, each.problem.past, each.y) for each in singles),
+        *((each.problem.pool, each.problem.past, each.problem.given_x, each.y) for each in singles),
     )
     scaling, pilots = jax.tree.map(
         lambda *leaves: np.concatenate(leaves), *((each.problem.scaling, each.pilots) for each in singles)
     )
-    return Pools(replace(singles[0].problem, pool=pool, past=past, scaling=scaling), y, pilots)
+    return Pools(
+        replace(singles[0].problem, pool=pool, past=past, given_x=given_x, scaling=scaling), y, pilots
+    )

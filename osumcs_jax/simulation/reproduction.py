@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from osumcs_jax.methods.method import BUILT_IN
 from osumcs_jax.settings import Options
-from osumcs_jax.simulation.experiment import SWEEP_METHODS
 from osumcs_jax.simulation.paper_scenarios import SCENARIOS, scenario
 from osumcs_jax.simulation.runs import summarise
 from osumcs_jax.simulation.superconductivity import Superconductivity
@@ -31,7 +31,7 @@ def run_figure(
         scenarios = [scenario(name, size) for name in SCENARIOS if name.startswith(subject)]
     runs = sweep(
         scenarios,
-        [method for method in SWEEP_METHODS if not (literal and method == "efficient")],
+        [method for method in BUILT_IN if not (literal and method == "efficient")],
         _QUICK_BUDGETS if quick else _BUDGETS,
         _PILOT_SIZE,
         _QUICK_REPLICATIONS if quick else replications,

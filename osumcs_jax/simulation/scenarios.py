@@ -87,7 +87,7 @@ class Replay:
 
 
 def generate_problem(
-    scenario: Scenario, random: np.random.Generator, dtype: Any, device: Any
+    scenario: Scenario, random: np.random.Generator, dtype: Any, device: Any, keep_x: bool
 ) -> tuple[Problem, np.ndarray, np.ndarray | None]:
     """One checked pool from the scenario's generator, its outcomes, and its pilot if it chose one."""
     data = scenario.generate(random, scenario.pool_size)
@@ -97,9 +97,16 @@ def generate_problem(
         raise ValueError(
             f"generate must return (X, y, s), or a dict with X, y and any of {', '.join(_KEYS[2:])}."
         )
-    optional = {key: data.get(key) for key in ("offset", "extra", "history", "names")}
+    optional: dict[str, Any] = {key: data.get(key) for key in ("offset", "extra", "history", "names")}
     problem = build_problem(
-        data["X"], data.get("s"), scenario.family, **optional, dtype=dtype, device=device, may_share=False
+        data["X"],
+        data.get("s"),
+        scenario.family,
+        **optional,
+        dtype=dtype,
+        device=device,
+        for_sweep=True,
+        keep_x=keep_x,
     )
     if problem.size != scenario.pool_size:
         raise ValueError(f"generate returned {problem.size:,} rows, but pool_size is {scenario.pool_size:,}.")

@@ -11,14 +11,19 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
 from osumcs_jax.estimation.validation import check_budget
-from osumcs_jax.messages import printable
+from osumcs_jax.estimation.contrasts import plain_contrast
+from osumcs_jax.messages import counted, printable
+from osumcs_jax.methods.method import Method, recipe_of
+from osumcs_jax.methods.recipe import Recipe
 from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype, worker_threads
 from osumcs_jax.runtime.memory import available_memory, require_memory
-from osumcs_jax.settings import METHODS, Options, Settings, check_choice, check_count, split_budget
+from osumcs_jax.settings import METHODS, Options, Settings, check_count, split_budget
 from osumcs_jax.simulation.execution import Task, as_executor, run_locally, run_remotely
-from osumcs_jax.simulation.experiment import SWEEP_METHODS, Experiment
-from osumcs_jax.simulation.fingerprint import describe_scenario, describe_sweep
-from osumcs_jax.simulation.paper_scenarios import PaperGenerator, scenario
+from osumcs_jax.simulation.experiment import Experiment
+from osumcs_jax.simulation.fingerprint import describe_method, describe_scenario, describe_sweep
+from osumcs_jax.simulation.paper_scenarios import scenario
+from osumcs_jax.simulation.rehearsal import rehearse
+from osumcs_jax.simulation.replicate import Replications
 from osumcs_jax.simulation.runs import Runs
 from osumcs_jax.simulation.scenarios import Replay, Scenario
 from osumcs_jax.simulation.sweep_file import Record, join_records, open_checkpoint, save_chunk
@@ -32,7 +37,7 @@ _WORKING_COLUMNS = 24
 
 def sweep(
     scenarios: Scenario | str | Iterable[Scenario | str],
-    methods: Iterable[str] = METHODS,
+    methods: str | Method | Iterable[str | Method] = METHODS,
     budgets: Iterable[int] = (1000,),
     pilot_size: int = 500,
     replications: int = 50,
@@ -53,11 +58,12 @@ def sweep(
 
     Args:
         scenarios: A `Scenario`, the name of one of the paper's, or a list of those.
-        methods: Any of the four methods, and two yardsticks: "uniform_total" draws pilot_size + budget
-            uniform labels, and "all_labels" labels every row.
+        methods: Any of the four methods, your own `Method`s, and two yardsticks: "uniform_total" draws
+            pilot_size + budget uniform labels, and "all_labels" labels every row.
         budgets: Expected labels after the pilot. `uniform` has no pilot.
         target: By default "population" for a scenario with true coefficients, otherwise "pool".
-        criterion, waves, options: As in `estimate`. Only `efficient` has use for waves.
+        criterion, waves, options: As in `estimate`. A `Method` may have its own. Waves matter only to
+            a method that learns from its labels and keeps them all, such as `efficient`.
         dtype: "float64" or "float32".
         device: A device, a name such as "gpu" or "gpu:1", or a list. By default every local device.
         chunk_size: How many replications are vmapped together.
@@ -65,37 +71,58 @@ def sweep(
         checkpoint: A folder for finished chunks. The same call resumes from it, and a call with more
             replications adds to it.
         progress: Whether to show a progress bar. By default, on a terminal or in a notebook.
+
+    An error or an interrupt that stops a sweep midway has the finished replications as `runs`.
     """
     chosen = [each if isinstance(each, Scenario) else scenario(each) for each in _listed(scenarios)]
-    methods = tuple(_listed(methods))
-    for method in methods:
-        check_choice("method", method, SWEEP_METHODS)
+    methods = _listed(methods)
+    given = [recipe_of(method) for method in methods]
     budgets = tuple(check_count("Each budget", budget) for budget in _listed(budgets))
+    names = [recipe.name for recipe in given]
     for argument, values in (
         ("scenarios", [each.name for each in chosen]),
-        ("methods", methods),
+        ("methods", names),
         ("budgets", budgets),
     ):
         if not values or len(set(values)) < len(values):
             raise ValueError(f"{argument} must list one or more, each once, not {list(values)}.")
-    needs_pilot = bool(set(methods) - {"uniform", "all_labels"})
-    pilot_size = check_count("pilot_size", pilot_size) if needs_pilot else 0
     replications, seed = check_count("replications", replications), check_count("seed", seed, 0)
-    waves, dtype = len(split_budget(min(budgets), waves)), resolve_dtype(dtype)
+    settings, dtype = Settings(criterion=criterion, options=options or Options()), resolve_dtype(dtype)
+    shared = {
+        "pilot_size": check_count("pilot_size", pilot_size) if any(map(_takes_pilot_size, given)) else 0,
+        "waves": len(split_budget(min(budgets), waves)),
+        "criterion": plain_contrast(criterion),
+        "options": settings.options,
+    }
+    recipes = tuple(recipe.with_defaults(**shared) for recipe in given)
     remote = None if executor is None else as_executor(executor)
     devices = resolve_devices(device if remote is None else None)
 
     experiments, described, sizes, threads = [], {}, {}, worker_threads(devices)
+    answers: dict[str, dict[str, str]] = {}
     for each in chosen:
-        settings = Settings(target=_target(each, target), criterion=criterion, options=options or Options())
-        experiment = Experiment(each, methods, budgets, pilot_size, waves, seed, settings, dtype)
+        experiment = Experiment(each, recipes, budgets, seed, _target(each, target), dtype)
         columns, described[each.name] = _inspect(experiment, devices[0])
+        experiment, answers[each.name] = rehearse(experiment, devices[0])
         sizes[experiment], room = _batch_size(
             experiment, columns, replications, chunk_size, devices[0], local=remote is None
         )
         experiments.append(experiment)
         threads = min(threads, room)
-    recorded = describe_sweep(experiments[0], described)
+    definitions = {
+        recipe.name: describe_method(recipe, [answers[name].get(recipe.name, "") for name in sorted(answers)])
+        for recipe, method in zip(given, methods, strict=True)
+        if isinstance(method, Method)
+    }
+    recorded = describe_sweep(
+        methods=names,
+        budgets=budgets,
+        seed=seed,
+        dtype=dtype.name,
+        **shared,
+        definitions=definitions,
+        scenarios=described,
+    )
     done = {} if checkpoint is None else open_checkpoint(Path(checkpoint), recorded)
 
     parts: dict[str, list[Record]] = {
@@ -122,16 +149,39 @@ def sweep(
             for experiment in experiments
         }
 
-        def finish(task: Task, record: Record) -> None:
+        def keep(name: str, record: Record) -> None:
             if checkpoint is not None:
-                save_chunk(Path(checkpoint), recorded, task.experiment.scenario.name, record)
-            parts[task.experiment.scenario.name].append(record)
+                save_chunk(Path(checkpoint), recorded, name, record)
+            parts[name].append(record)
+
+        def finish(task: Task, record: Record) -> None:
+            keep(task.experiment.scenario.name, record)
             bar.advance(rows[task.experiment], len(task.replications))
 
-        if remote is not None:
-            tasks = run_remotely(tasks, remote, device, finish)
-        run_locally(tasks, devices, threads, finish)
-    return Runs(recorded, {name: join_records(records, replications) for name, records in parts.items()})
+        def gathered() -> Runs:
+            records = {name: join_records(each, replications) for name, each in parts.items() if each}
+            return Runs(recorded, records)
+
+        try:
+            if remote is not None:
+                tasks = run_remotely(tasks, remote, device, finish)
+            run_locally(tasks, devices, threads, finish)
+        except (Exception, KeyboardInterrupt) as error:
+            if partly := vars(error).pop("finished", None):
+                keep(*partly)
+            error.runs = runs = gathered()  # type: ignore[union-attr]
+            count = sum(len(record.replication) for record in runs.records.values())
+            error.add_note(
+                f"This exception's `runs` holds the {counted(count, 'replication')} that finished."
+            )
+            raise
+    return gathered()
+
+
+def _takes_pilot_size(recipe: Recipe) -> bool:
+    """Whether the call's pilot_size matters to a method."""
+    size = recipe.spending.size
+    return recipe.pilot_size is None and (recipe.spending.has_pilot or size(1, 0, 2) != size(1, 1, 2))
 
 
 def _listed(values: Any) -> list[Any]:
@@ -152,20 +202,33 @@ def _target(source: Scenario, target: str | None) -> str:
 def _inspect(experiment: Experiment, device: Any) -> tuple[int, dict[str, Any]]:
     """Check an experiment against its first pool. Returns the number of coefficients and its description."""
     source = experiment.scenario
-    check_budget("A budget", max(experiment.budgets), experiment.pilot_size, source.pool_size, 0)
-    first = None
-    if not isinstance(source.generate, PaperGenerator):
-        columns = 1 if source.coef is None else len(source.coef)
-        require_memory(
-            16 * source.pool_size * columns,
-            f"A pool of {source.pool_size:,} rows",
-            "Use a smaller pool_size.",
-        )
-        with computing(experiment.dtype, device):
-            first = experiment.pools([0], device)[0]
-    columns = len(source.coef if first is None else first.names)
-    check_budget("A budget", min(experiment.budgets), experiment.pilot_size, source.pool_size, columns)
-    return columns, describe_scenario(experiment, first)
+    _check_sizes(experiment, 0)
+    columns = 1 if source.coef is None else len(source.coef)
+    require_memory(
+        16 * source.pool_size * columns, f"A pool of {source.pool_size:,} rows", "Use a smaller pool_size."
+    )
+    with computing(experiment.dtype, device):
+        first = experiment.pools([0], device)[0]
+        replication = Replications(experiment, first, np.zeros(1, int))
+        try:
+            for recipe in experiment.recipes:
+                replication.batch(recipe)
+                replication.chances.check_pilot((recipe.pilot_size or 0) * recipe.spending.has_pilot)
+        except ValueError as error:
+            raise ValueError(f"Scenario {source.name!r}, method {recipe.name!r}: {error}") from error
+    _check_sizes(experiment, len(first.problem.names))
+    return len(first.problem.names), describe_scenario(experiment, first)
+
+
+def _check_sizes(experiment: Experiment, columns: int) -> None:
+    for recipe in experiment.recipes:
+        try:
+            pilot_size = check_count("pilot_size", recipe.pilot_size) if recipe.spending.has_pilot else 0
+            for size in experiment.sizes(recipe):
+                check_budget("A budget", size, pilot_size, experiment.scenario.pool_size, columns)
+                split_budget(size, recipe.waves or 1)
+        except ValueError as error:
+            raise ValueError(f"Method {recipe.name!r}: {error}") from None
 
 
 def _batch_size(
@@ -180,7 +243,7 @@ def _batch_size(
     """Replications to vmap together, and how many such batches fit in memory at once."""
     pool_size = experiment.scenario.pool_size
     each = pool_size * (2 * columns + _WORKING_COLUMNS) * experiment.dtype.itemsize
-    results = 2 * replications * len(experiment.methods) * len(experiment.budgets) * (16 * columns + 10)
+    results = 2 * replications * len(experiment.recipes) * len(experiment.budgets) * (16 * columns + 10)
     require_memory(
         results, f"Keeping {replications:,} replications", "Use fewer replications, budgets or methods."
     )

@@ -96,6 +96,7 @@ def test_float32_is_close_on_the_scale_of_a_standard_error(runs):
 def test_new_budgets_seeds_and_similar_sizes_compile_nothing(runs, logistic_pool):
     X, y, s = logistic_pool
     ox.estimate(X, s, y.take, pilot_size=200, budget=400)
+    ox.sweep(OWN, runs.methods, [400, 410], 200, replications=1)
     traces = []
 
     def listen(event, duration, **details):

@@ -1,0 +1,48 @@
+"""The padded shapes that kernels are compiled for. Nothing here loads JAX."""
+
+import math
+from typing import NamedTuple
+
+BLOCK = 1024
+# The sizes of padded samples. The second holds a pilot of 500 and any draw of about 2,000 more.
+_SMALL, _USUAL = 768, 2816
+# Up to these sizes compiling costs far more than the work, so studies are padded until they match.
+_SHARED_BLOCKS = 64
+_SHARED_COLUMNS = (20, 48)
+_SHARED_HELPERS = ((4, 2), (16, 4))  # With the splines that each has room for.
+
+
+class Shape(NamedTuple):
+    """A pool's padded size. A `shared` one serves many pools, and kernels are told how much of it is real."""
+
+    blocks: int
+    block_rows: int
+    columns: int
+    helpers: int
+    splines: int
+    shared: bool = False
+
+    def capacity(self, rows: float) -> int:
+        """The padded size of a sample. In a shared shape, the pilot is as large as the final sample."""
+        return sample_capacity(max(rows, _USUAL * self.shared))
+
+
+def sample_capacity(rows: float) -> int:
+    """The padded size of a sample. The ladder is coarse, so most budgets share compiled code."""
+    return _SMALL if rows <= _SMALL else _USUAL * 2 ** max(0, math.ceil(math.log2(rows / _USUAL)))
+
+
+def pool_blocks(rows: int) -> int:
+    """The number of blocks for a pool, rounded up by at most an eighth so that similar pools match."""
+    blocks = math.ceil(rows / BLOCK)
+    step = 2 ** max(1, blocks.bit_length() - 4)
+    return math.ceil(blocks / step) * step
+
+
+def shared_shape(rows: int, columns: int, helpers: int, splines: int) -> Shape | None:
+    """The coarse shape, in blocks, of a small or medium study. None for a large one."""
+    widths = [width for width in _SHARED_COLUMNS if columns <= width]
+    rooms = [room for room in _SHARED_HELPERS if helpers <= room[0] and splines <= room[1]]
+    if rows > _SHARED_BLOCKS * BLOCK or not (widths and rooms):
+        return None
+    return Shape(_SHARED_BLOCKS, BLOCK, widths[0], *rooms[0], shared=True)
