@@ -107,7 +107,7 @@ def sum_blocks(function: Callable[..., Any], *trees: Any) -> Any:
 
 def fold_blocks(function: Callable[..., Any], start: Any, *trees: Any) -> Any:
     """Carry a state through `function(state, *block)`, for sums too large to form anew for each block."""
-    return lax.scan(lambda state, at: (function(state, *_block(trees, at)), None), start, _indices(trees))[0]
+    return _loop(trees, lambda index, state: function(state, *_block(trees, index)), start)
 
 
 def take_rows(trees: Any, rows: Array) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from osumcs_jax.core.blocks import shift, take_rows
+from osumcs_jax.core.blocks import Extent, shift, take_rows
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Part, Rows, row_derivatives
 from osumcs_jax.core.linalg import gram, matmul
@@ -48,6 +48,7 @@ class Completed(NamedTuple):
     varying: Array
     place: Array  # (varying, p), one-hot. Each block has a copy, so that all leaves are blocked alike.
     live: Array | None = None
+    extent: Extent | None = None
 
     @property
     def weight(self) -> Array:
@@ -89,11 +90,13 @@ def _over_completions(values: Array) -> Array:
     return sum(values[1:], values[0])
 
 
-def complete(x: Any, offset: Array | None, completions: Completions, weight: Array) -> Rows | Completed:
+def complete(
+    x: Any, offset: Array | None, completions: Completions, weight: Array, extent: Extent | None = None
+) -> Rows | Completed:
     """Rows of a sample or a pool, with their `completions` and a `weight` for each row."""
     y, probability, varying, own_offset, columns = completions
     if probability is None and varying is None and own_offset is None:
-        return Rows(x, y[..., 0, :], weight, offset)
+        return Rows(x, y[..., 0, :], weight, offset, extent=extent)
     if probability is None:
         probability = jnp.ones_like(y)
     if varying is None:
@@ -102,7 +105,7 @@ def complete(x: Any, offset: Array | None, completions: Completions, weight: Arr
         own_offset = offset[..., None, :]
     place = jax.nn.one_hot(columns, x.shape[-2], dtype=y.dtype)
     place = jnp.broadcast_to(place, (*weight.shape[:-1], *place.shape))
-    return Completed(x, y, weight, own_offset, probability, varying, place)
+    return Completed(x, y, weight, own_offset, probability, varying, place, extent=extent)
 
 
 def mean_slopes(rows: Part, slope: Array) -> Array:

@@ -72,7 +72,7 @@ def completed_estimate(
     """The estimate from a pool's `completions` and the true rows at `positions`, which have weights 1/π."""
     survey, used = survey or INDEPENDENT, labelled.weight != 0
     lacks_label = put_rows(pool.valid, positions, used, False)
-    unlabelled = complete(pool.x, pool.offset, completions, survey.times(lacks_label))
+    unlabelled = complete(pool.x, pool.offset, completions, survey.times(lacks_label), pool.extent)
     # The labelled rows have the pool's cheap columns, and their costly ones are replaced.
     offset = labelled.offset if completions.offset is not None else take_rows(pool.offset, positions)
     own = survey.take(positions)

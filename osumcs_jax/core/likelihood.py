@@ -32,12 +32,6 @@ class Rows(NamedTuple):
         """A pool, or rows taken from one, ready to fit."""
         return cls(pool.x, y, weight, pool.offset, extent=pool.extent)
 
-    def padding(self, like: Array) -> Array | float:
-        """One on each padding column. As a ridge, it holds their coefficients at zero."""
-        return (
-            0.0 if self.extent is None else (jnp.arange(len(like)) >= self.extent.columns).astype(like.dtype)
-        )
-
     def predictor(self, coef: Array) -> Array:
         """η of unblocked rows."""
         return shift(matmul(coef, self.x), self.offset)
@@ -74,11 +68,18 @@ class Part(Protocol):
     def weight(self) -> Array: ...
     @property
     def live(self) -> Array | None: ...
+    @property
+    def extent(self) -> Extent | None: ...
     def predictor(self, coef: Array) -> Array: ...
     def sums(self, weight: Array) -> Array: ...
     def scores(self, slope: Array) -> Array: ...
     def meat(self, slope: Array, factor: Array | float = 1.0) -> Array: ...
     def gram(self, weight: Array) -> Array: ...
+
+
+def padding_ridge(rows: Part, coef: Array) -> Array | float:
+    """One on each padding column, which holds its coefficient at zero."""
+    return 0.0 if rows.extent is None else (jnp.arange(len(coef)) >= rows.extent.columns).astype(coef.dtype)
 
 
 def pair_products(x: Array) -> Array | None:

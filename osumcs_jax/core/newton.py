@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from osumcs_jax.core.families import Family
-from osumcs_jax.core.likelihood import Part, expand, information, mean_weight
+from osumcs_jax.core.likelihood import Part, expand, information, mean_weight, padding_ridge
 from osumcs_jax.core.linalg import invert
 from osumcs_jax.core.status import Status
 
@@ -56,7 +56,7 @@ def newton(
     No test depends on the units of a column or of the weights. Backtracking shares the loop with the
     steps, so under `vmap` no fit waits in an inner loop for another.
     """
-    dtype, ridge = start.dtype, ridge + parts[0].padding(start)
+    dtype, ridge = start.dtype, ridge + padding_ridge(parts[0], start)
     eps = float(jnp.finfo(dtype).eps)
     unit = mean_weight(parts[0], dtype)
     negligible = eps**0.5 * unit
@@ -125,7 +125,7 @@ def quick_fit(
     """`newton` for working models: a quadratic family takes its one step, without a pass to refine it."""
     if not family.quadratic:
         return newton(family, parts, start, ridge, line_search=line_search, tolerance=tolerance)
-    at = expand(family, parts, start, ridge + parts[0].padding(start))
+    at = expand(family, parts, start, ridge + padding_ridge(parts[0], start))
     inverse = invert(at.information)
     coef = start + inverse.times(at.gradient)
     status = jnp.where(inverse.kept.all(), Status.CONVERGED.value, Status.SINGULAR.value)

@@ -49,6 +49,7 @@ class Problem:
     given_x: Any = None  # (replications, rows, columns), for users' own functions.
     columns: tuple[str, ...] | None = None  # The names that the columns of X came with.
     shape: Shape | None = None  # None if the pool has its own.
+    survey: Any = None
 
     def computing(self) -> Any:
         return computing(self.dtype, self.device)
@@ -105,6 +106,7 @@ class Problem:
             seeds=seeds,
             past=self.past,
             given_x=self.given_x,
+            survey=self.survey,
             census=census,
         )
 

@@ -10,8 +10,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
-from osumcs_jax.estimation.validation import check_budget
 from osumcs_jax.estimation.contrasts import plain_contrast
+from osumcs_jax.estimation.validation import check_budget
 from osumcs_jax.messages import counted, printable
 from osumcs_jax.methods.method import Method, recipe_of
 from osumcs_jax.methods.recipe import Recipe

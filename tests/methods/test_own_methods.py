@@ -11,7 +11,7 @@ from osumcs_jax import core
 
 COEF = [-0.4, 0.8, -0.5, 0.2]
 SMALL = {"budgets": [400], "pilot_size": 200}
-PLAIN = ox.Options()
+PLAIN = ox.Options(small_sample=False)
 
 
 def generate(random, size):
