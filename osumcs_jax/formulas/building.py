@@ -1,200 +1,207 @@
-"""Building a study's pool from a formula and a table, or from arrays."""
+"""A study's pool from a formula, a table and the roles of its columns."""
 
-import warnings
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.formulas.cells import as_frame, clean_column, find_column, name_key, place, select
-from osumcs_jax.formulas.expressions import MAX_COLUMNS
-from osumcs_jax.formulas.formula import Encoder, ModelFormula, conform
+from osumcs_jax.formulas.arrays import array_pool as array_pool
+from osumcs_jax.formulas.arrays import model_tables
+from osumcs_jax.formulas.assembling import complete_rows, count_trials, with_dot, with_model
+from osumcs_jax.formulas.cells import as_frame, cite, matching_columns, place
+from osumcs_jax.formulas.columns import TableReader, Use, as_given
+from osumcs_jax.formulas.conforming import conform, numbers_of
+from osumcs_jax.formulas.design_columns import checked_design, notice_empty
+from osumcs_jax.formulas.formula import Encoder
 from osumcs_jax.formulas.ids import holds_integers, pool_ids
-from osumcs_jax.formulas.pool_tables import PoolTables
-from osumcs_jax.messages import counted, listed, quoted
-
-Names = str | Sequence[str] | None
-
-
-def name_list(names: Names) -> list[str]:
-    found = [] if names is None else [names] if isinstance(names, str) else list(names)
-    if not all(isinstance(name, str) for name in found):
-        raise ValueError("With a formula, surrogate, extra, id and known are names of the table's columns.")
-    return list(dict.fromkeys(found))
-
-
-def _cleaned(table: pd.DataFrame, categories: Any = (), in_model: bool = True) -> pd.DataFrame:
-    columns = {
-        name: clean_column(column, category=name in categories, in_model=in_model).array
-        for name, column in table.items()
-    }
-    return pd.DataFrame(columns, index=table.index)
-
-
-def _complete_rows(covariates: pd.DataFrame, drop_missing: bool) -> np.ndarray:
-    missing = covariates.isna()
-    complete = ~missing.any(axis=1).to_numpy(bool)
-    if complete.all():
-        return complete
-    report = listed(
-        (
-            f"{quoted(name)} on {counted(column.sum(), 'row')} "
-            f"(first on {place(column.index, column.argmax())})"
-            for name, column in missing.items()
-            if column.any()
-        ),
-        most=20,
-    )
-    if not complete.any():
-        raise ValueError(f"No row has every covariate. Missing: {report}.")
-    rows = f"{np.sum(~complete):,} of {len(complete):,} rows"
-    if not drop_missing:
-        raise ValueError(
-            f"Covariates are missing: {report}. Fill them in, or leave out {rows} with "
-            "--drop-missing (drop_missing=True)."
-        )
-    warnings.warn(f"Left out {rows} for missing covariates: {report}.", stacklevel=4)
-    return complete
-
-
-def _without_unused_levels(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.copy()
-    for name in table.select_dtypes("category"):
-        table[name] = table[name].cat.remove_unused_categories()
-    return table
-
-
-def _check_roles(model: ModelFormula, id: str | None, predictors: list[str]) -> None:
-    if name_key(model.outcome) in map(name_key, [*predictors, *name_list(id)]):
-        raise ValueError(
-            f"The outcome {quoted(model.outcome)} cannot also be the id, a surrogate or an extra column. "
-            "If that column holds labels already in hand, name it with --known (known=)."
-        )
+from osumcs_jax.formulas.labels import describe, infer_column, label_table, read_labels
+from osumcs_jax.formulas.model import PoolModel
+from osumcs_jax.formulas.parsing import ModelFormula
+from osumcs_jax.formulas.pool_tables import DESIGN_ROLES, CostlyRole, PoolTables, unused_name
+from osumcs_jax.formulas.roles import Roles, resolve_roles, trials_are_costly
+from osumcs_jax.formulas.rows import without_unused_levels
+from osumcs_jax.messages import listed, quoted, warn
 
 
 def formula_pool(
-    formula: str,
-    data: Any,
-    *,
-    id: str | None,
-    surrogate: Names,
-    extra: Names,
-    known: str | None,
-    history: Any,
-    drop_missing: bool,
+    formula: str, data: Any, *, history: Any = None, drop_missing: bool = False, **given: Any
 ) -> PoolTables:
+    """The roles in `given` are those of `resolve_roles`.
+
+    They are id, surrogate, costly, kinds, known, extra, keep, probability, cluster, strata and weights.
+    `known=True` says that each costly column holds its own labels in hand.
+    """
+    model = ModelFormula(formula)
+    roles = resolve_roles(model, **given)
+    reader = _reader(data, roles)
+    model, dot = with_dot(model, reader.header, roles.taken(), list(roles.costly))
+    if dot is not None and (unused := [name for name in roles.costly if name not in model.uses]):
+        raise ValueError(f"The costly column {quoted(unused[0])} is not in the formula.")
+    id_names = roles.columns["id"]
+    id_column = reader.cells(id_names[0]) if id_names else pd.Series(range(len(reader.table)))
+    ids = np.array(pool_ids(id_column), object)
+    plain = list(roles.costly) == [model.outcome] and model.has_plain_outcome and not roles.kinds
+
+    if trials_are_costly(model, roles.costly):
+        _require_counts(model, reader)
+    cheap = [name for name in model.uses if name not in roles.costly]
+    covariates = reader.frame(reader.clean(name, model.uses[name]) for name in cheap)
+    kept = complete_rows(reader, covariates, drop_missing)
+    tables = {"covariate": covariates, **_other_columns(model, reader, roles, plain)}
+    tables = {role: without_unused_levels(table[kept]) for role, table in tables.items()}
+    for role in tables.keys() & {*DESIGN_ROLES, "probability"}:
+        for name, column in tables[role].items():
+            tables[role][name] = checked_design(role, column, reader.is_raw(str(name))).array
+    notice_empty(tables)
+    codes = reader.codes([*cheap, *tables["keep"]])
+    if model.counts_trials:
+        tables["trials"] = count_trials(model, _counts(model, reader, roles)[kept], codes)
+
+    names = [*model.uses, *roles.costly, *roles.taken()]
+    pool = PoolTables(
+        ids=ids[kept].tolist(),
+        tables={role: table for role, table in tables.items() if table.shape[1]},
+        integer_ids=holds_integers(id_column),
+        id_name=id_names[0] if id_names else unused_name("row", names),
+        outcome=model.outcome,
+        outcome_scale=model.outcome_scale if plain else None,
+        formula=formula,
+        dropped=int(np.sum(~kept)),
+        costly=None if plain else _costly_fields(model, roles, tables["surrogate"]),
+        dot=dot,
+        untyped=[
+            str(name)
+            for role in ("keep", "cluster", "strata")
+            for name in tables[role]
+            if reader.is_raw(name)
+        ],
+        codes=codes,
+    )
+    pool, build = with_model(pool, reader.table.index[kept])
+    warn(dict.fromkeys(build.notes))
+    if roles.known:
+        pool = _with_known(pool, reader, roles, kept)
+    return pool if history is None else _with_history(pool, build.encoder, as_frame(history))
+
+
+def _reader(data: Any, roles: Roles) -> TableReader:
     table = as_frame(data)
     if not len(table):
         raise ValueError("The pool has no rows.")
-    if id is not None and id in table.index.names and id not in table:
-        table = table.reset_index(id)
-    predictors = {"surrogate": name_list(surrogate), "extra": name_list(extra)}
-    model = ModelFormula(formula)
-    _check_roles(model, id, [*predictors["surrogate"], *predictors["extra"]])
-    if model.has_dot:
-        taken = [
-            model.outcome,
-            *name_list(id),
-            *name_list(known),
-            *predictors["surrogate"],
-            *predictors["extra"],
-        ]
-        spelling = {name_key(name): name for name in model.columns}
-        free = [name for name in table.columns if name_key(name) not in map(name_key, taken)]
-        model = ModelFormula(formula, [spelling.get(name_key(name), str(name)) for name in free])
-
-    id_column = pd.Series(range(len(table))) if id is None else select(table, name_list(id))[id]
-    ids = np.array(pool_ids(id_column), object)
-    tables = {"covariate": _cleaned(select(table, model.columns), model.categories)}
-    for role, names in predictors.items():
-        tables[role] = _cleaned(select(table, names), model.categories, in_model=False)
-    if known is not None:
-        tables["known"] = table.iloc[:, [find_column(list(table.columns), known)]]
-    keep = _complete_rows(tables["covariate"], drop_missing)
-    tables = {role: _without_unused_levels(columns[keep]) for role, columns in tables.items()}
-
-    encoder = Encoder(model, tables["covariate"])
-    tables |= _model_tables("", encoder.X, encoder.offset, encoder.names)
-    if history is not None:
-        past = as_frame(history)
-        try:
-            tables |= _model_tables("history_", *encoder(past), encoder.names)
-            tables["history_y"] = select(past, [model.outcome])
-            tables |= {
-                f"history_{role}": conform(past, tables[role], allow_missing=True) for role in predictors
-            }
-        except ValueError as error:
-            raise ValueError(f"In history: {error}") from None
-    return PoolTables(
-        ids=ids[keep].tolist(),
-        tables={role: columns for role, columns in tables.items() if columns.shape[1]},
-        integer_ids=holds_integers(id_column),
-        id_name="row" if id is None else id,
-        outcome=model.outcome,
-        outcome_scale=model.outcome_scale,
-        formula=formula,
-        dropped=int(np.sum(~keep)),
-    )
+    named = [name for role in ("id", "cluster", "strata") for name in roles.columns[role]]
+    if levels := [name for name in dict.fromkeys(named) if name in table.index.names and name not in table]:
+        table = table.reset_index(levels)
+    return TableReader.of(table)
 
 
-def _model_tables(prefix: str, X: Any, offset: Any, names: Sequence[str] | None) -> dict[str, pd.DataFrame]:
-    matrix = _columns(X, "x")
-    if names is not None:
-        if len(names) != matrix.shape[1]:
-            raise ValueError(f"{prefix}X has {matrix.shape[1]} columns, but there are {len(names)} names.")
-        matrix = matrix.set_axis([str(name) for name in names], axis=1)
-    if matrix.shape[1] > MAX_COLUMNS:
-        raise ValueError(f"X has {matrix.shape[1]:,} columns; the limit is {MAX_COLUMNS:,}.")
-    if matrix.columns.has_duplicates:
-        raise ValueError("The columns of X need different names.")
-    tables = {prefix + "x": matrix} | (
-        {} if offset is None else {prefix + "offset": _columns(offset, "offset")}
-    )
-    try:
-        return {role: table.astype(np.float64) for role, table in tables.items()}
-    except (TypeError, ValueError):
-        raise ValueError("X and offset must hold numbers. For categories, use Study.from_formula.") from None
+def _other_columns(
+    model: ModelFormula, reader: TableReader, roles: Roles, plain: bool
+) -> dict[str, pd.DataFrame]:
+    def predictor(name: str) -> pd.Series:
+        # A surrogate is read as its costly column is used, so that codes stay codes.
+        use = Use()
+        for own, surrogates in roles.costly.items():
+            if name in surrogates and not plain:
+                told = roles.kinds.get(own)
+                use |= model.uses[own] | Use(category=told == "category" or isinstance(told, list))
+        use = replace(use, words=use.words if use.category else [])
+        if plain and set(reader.codes([name]).get(name, {}).values()) == {0, 1}:
+            return numbers_of(reader.decoded(name))
+        return reader.clean(name, use, in_model=False)
+
+    def frame(role: str, read: Any) -> pd.DataFrame:
+        return reader.frame(map(read, roles.columns.get(role, ())))
+
+    return {
+        **{role: frame(role, predictor) for role in ("surrogate", "extra")},
+        **{role: frame(role, reader.cells) for role in ("cluster", "strata")},
+        **{role: frame(role, reader.decoded) for role in ("weights", "probability")},
+        "keep": frame("keep", lambda name: as_given(reader.cells(name))),
+    }
 
 
-def _columns(values: Any, stem: str) -> pd.DataFrame:
-    """A copy of an array or a table, with names on its columns."""
-    if isinstance(values, pd.Series):
-        return values.to_frame(stem if values.name is None else str(values.name)).copy()
-    if hasattr(values, "columns"):
-        return as_frame(values).rename(columns=str).copy()
-    array = np.array(values, subok=np.ma.isMaskedArray(values))
-    if array.ndim == 1 and stem != "x":
-        return pd.DataFrame({stem: array})
-    if array.ndim != 2:
-        wanted = "X must be a matrix" if stem == "x" else f"{stem} must be a vector or a matrix"
-        raise ValueError(f"{wanted} with a row per unit, but has shape {array.shape}.")
-    return pd.DataFrame(array, columns=[f"{stem}{i}" for i in range(array.shape[1])], copy=False)
-
-
-def _array_tables(prefix: str, rows: Any, names: Sequence[str] | None) -> dict[str, pd.DataFrame]:
-    tables = _model_tables(prefix, rows["X"], rows["offset"], names)
-    for role, stem in (("surrogate", "s"), ("extra", "extra")):
-        if rows[stem] is not None:
-            tables[prefix + role] = _cleaned(_columns(rows[stem], stem), in_model=False)
-    if rows["y"] is not None:
-        tables["history_y" if prefix else "known"] = _columns(rows["y"], "y")
-    size = len(tables[prefix + "x"])
-    for role, table in tables.items():
-        if len(table) != size:
-            raise ValueError(f"X has {size:,} rows, but {role.replace('_', ' ')} has {len(table):,}.")
-        if role in ("known", "history_y", prefix + "offset") and table.shape[1] != 1:
+def _costly_fields(model: ModelFormula, roles: Roles, surrogates: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    fields = {}
+    for name, own in roles.costly.items():
+        use, told = model.uses[name], roles.kinds.get(name)
+        # The family says what an outcome may be, whatever its surrogate's kind.
+        if (
+            told is None
+            and name in model.outcome_columns
+            and (model.has_plain_outcome or model.counts_trials)
+        ):
+            told = "count" if model.counts_trials else "number"
+        column = infer_column(name, surrogates[own], use, told)
+        if column.kind == "category" and model.has_plain_outcome and name == model.outcome:
+            example = f"I({name} == {(column.levels or ('LEVEL',))[-1]!r})"
             raise ValueError(
-                f"{role.replace('_', ' ')} needs one value per row, but has shape {table.shape}."
+                f"A category is an outcome one class at a time. Write {quoted(example)} on the left."
             )
-    return tables
+        fields[name] = {"kind": column.kind, "surrogates": own, "levels": list(column.levels)}
+    return fields
 
 
-def array_pool(
-    X: Any, s: Any, *, offset: Any, extra: Any, names: Any, known: Any, history: Any
-) -> PoolTables:
-    tables = _array_tables("", {"X": X, "s": s, "offset": offset, "extra": extra, "y": known}, names)
-    if history is not None:
-        past = {name: getattr(history, name) for name in ("X", "y", "s", "extra", "offset")}
-        tables |= _array_tables("history_", past, list(tables["x"]))
-    return PoolTables(ids=[str(row) for row in range(len(tables["x"]))], tables=tables)
+def _require_counts(model: ModelFormula, reader: TableReader) -> None:
+    names = list(model.response.uses)
+    if not all(matching_columns(reader.header, name) and reader.clean(name).notna().all() for name in names):
+        raise ValueError(
+            f"{quoted(model.response.text)} does not give the number of trials of a row without labels. "
+            "Put it in a column n, and write cbind(successes, n - successes)."
+        )
+
+
+def _counts(model: ModelFormula, reader: TableReader, roles: Roles) -> pd.DataFrame:
+    """The columns from which the trials follow: a fully labelled table's costly ones too, if need be."""
+    whole = trials_are_costly(model, roles.costly)
+    names = [name for name in model.response.uses if whole or name not in roles.costly]
+    return reader.frame(reader.clean(name, model.uses[name]) for name in names)
+
+
+def _known_labels(column: CostlyRole, cells: pd.Series) -> np.ndarray:
+    values, faulty = read_labels(column, cells)
+    if faulty.any():
+        raise ValueError(
+            f"The labels in hand of {quoted(column.name)} must be {describe(column)}: {cite(cells, faulty)}."
+        )
+    return values
+
+
+def _with_known(pool: PoolTables, reader: TableReader, roles: Roles, kept: np.ndarray) -> PoolTables:
+    if pool.costly is None:  # The family will say which labels are acceptable.
+        known = reader.decoded(roles.known[pool.outcome])[kept].rename(pool.outcome).to_frame()
+        return replace(pool, tables=pool.tables | {"known": known})
+    columns, index = pool.costly_columns(), reader.table.index[kept]
+    cells = [
+        (reader.cells if c.kind in ("category", "any") else reader.decoded)(roles.known[c.name])[kept]
+        for c in columns
+    ]
+    known = label_table(columns, list(map(_known_labels, columns, cells)))
+    given = known.notna()
+    if len(partial := np.flatnonzero(given.any(axis=1) & ~given.all(axis=1))):
+        lacking = listed(map(quoted, known.columns[~given.iloc[partial].all()]))
+        rows = listed(place(index, row) for row in partial)
+        raise ValueError(
+            f"Only some of the costly columns have a label on {rows}; {lacking} is missing. "
+            "Give a row all of its labels, or none."
+        )
+    if faults := PoolModel(pool).faults(known, np.arange(len(known))):
+        reasons = listed((f"{place(index, row)} {reason}" for row, reason in faults.items()), "; ", most=3)
+        raise ValueError(f"Some labels in hand cannot be used: {reasons}.")
+    return replace(pool, tables=pool.tables | {"known": known})
+
+
+def _with_history(pool: PoolTables, encoder: Encoder, past: pd.DataFrame) -> PoolTables:
+    if pool.costly is not None:
+        raise ValueError(
+            "history trains a model of the outcome, so it needs a plain outcome that is the only costly "
+            "column. Leave it out."
+        )
+    try:
+        tables = model_tables("history_", *encoder(past), encoder.names)
+        tables["history_y"] = TableReader.of(past).decoded(pool.outcome).to_frame()
+        for role in pool.tables.keys() & {"surrogate", "extra"}:
+            tables[f"history_{role}"] = conform(past, pool.tables[role], allow_missing=True)
+    except ValueError as error:
+        raise ValueError(f"In history: {error}") from None
+    return replace(pool, tables=pool.tables | dict(sorted(tables.items())))

@@ -1,29 +1,25 @@
-"""What the cells of a user's table mean: numbers, categories, yes and no, or nothing."""
+"""Finding a table's columns, citing its cells, and reading them as text or as numbers."""
 
 import difflib
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.messages import listed, quoted
+from osumcs_jax.messages import listed, printable, quoted
 
 TEXT = pd.StringDtype("pyarrow")
 PLAIN_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _INFINITY = r"[+-]?inf(?:inity)?"
 _PADDING = " \t\r\n\0\u00a0\u200b\u202f\u3000\ufeff"
 
-_MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#null!", "<na>", "nan", "null", ".", "?", "\\n")
+MISSING_WORDS = ("", "na", "n/a", "n.a.", "#n/a", "#null!", "<na>", "nan", "null", ".", "?", "\\n")
 # These can be real categories ("insurance: none"), so they mean missing among numbers only.
-_MISSING_NUMBER = (*_MISSING, "none", "missing", "-", "--", "–", "—")
+MISSING_NUMBER = (*MISSING_WORDS, "none", "missing", "-", "--", "–", "—")
 _TRUE_FALSE = {"true": "1", "false": "0"}
 _YES_NO = {**_TRUE_FALSE, "yes": "1", "no": "0", "y": "1", "n": "0", "t": "1", "f": "0"}
-_FEW_LEVELS = 50
-_AMOUNT = r"[<>~$€£¥]? ?[+-]?[0-9][0-9., ]*[^0-9]{0,8}"  # such as $1,200 or 45 kg
-_FEW_AMOUNTS = 20
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -59,10 +55,14 @@ def name_key(name: object) -> str:
     return " ".join(text.casefold().replace("_", " ").split())
 
 
-def find_column(header: Sequence[Any], name: str) -> int:
-    """The position of a column: by its exact name if there is one, else by `name_key`."""
+def matching_columns(header: Sequence[Any], name: str) -> list[int]:
+    """The positions of a name: as it is spelt if there are any, else by `name_key`."""
     found = [i for i, other in enumerate(header) if str(other).strip(_PADDING) == name]
-    found = found or [i for i, other in enumerate(header) if name_key(other) == name_key(name)]
+    return found or [i for i, other in enumerate(header) if name_key(other) == name_key(name)]
+
+
+def find_column(header: Sequence[Any], name: str) -> int:
+    found = matching_columns(header, name)
     if len(found) > 1:
         raise ValueError(f"{len(found)} columns are named {quoted(name)}. Rename or delete all but one.")
     if not found:
@@ -82,8 +82,8 @@ def select(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 
 
 def place(index: pd.Index, position: int | np.integer) -> str:
-    """Where a user finds a row: its line in the file that it was read from, or its index label."""
-    return f"{'line' if index.name == 'line' else 'row'} {index[position]}"
+    """Where a user finds a row: its line in the file that it was read from, its id, or its index label."""
+    return f"{index.name if index.name in ('line', 'id') else 'row'} {printable(index[position])}"
 
 
 def cite(column: pd.Series, faulty: Any) -> str:
@@ -100,6 +100,10 @@ def as_text(column: pd.Series) -> pd.Series:
     return text.str.strip(_PADDING)
 
 
+def is_category(column: Any) -> bool:
+    return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+
+
 def read_numbers(column: pd.Series, yes_no: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The column as float64 with NaN for missing cells, and a mask of the cells that are not numbers."""
     if column.dtype.kind in "biuf":
@@ -111,77 +115,10 @@ def read_numbers(column: pd.Series, yes_no: bool = False) -> tuple[np.ndarray, n
     number = text.str.fullmatch(f"(?:{PLAIN_NUMBER}|{_INFINITY})").to_numpy(bool)
     values = np.full(len(text), np.nan)
     values[number] = text[number].astype("float64[pyarrow]").to_numpy(np.float64)
-    return values, ~number & ~text.isin(_MISSING_NUMBER).to_numpy(bool)
+    return values, ~number & ~text.isin(MISSING_NUMBER).to_numpy(bool)
 
 
-def clean_column(column: pd.Series, *, category: bool = False, in_model: bool = True) -> pd.Series:
-    """The column as float64 or as a category.
+def clean_column(column: pd.Series) -> pd.Series:
+    from osumcs_jax.formulas import columns
 
-    `category` says that the user declared it one. A column that is not `in_model` only helps to predict:
-    yes and no are its numbers, and a misspelt level does no harm.
-    """
-    name = quoted(column.name)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = column.cat.categories
-        plain = levels.dtype.kind in "iuf"
-        return column if plain else column.cat.rename_categories([str(level) for level in levels])
-    if column.dtype.kind in "mMc":
-        raise ValueError(f"Column {name} holds {column.dtype} values. Turn it into plain numbers first.")
-    values, words = read_numbers(column, yes_no=not in_model)
-    if not words.any():
-        if np.isinf(values).any():
-            raise ValueError(
-                f"Column {name} holds {cite(column, np.isinf(values))}. Correct or empty such cells."
-            )
-        return pd.Series(values, index=column.index, name=column.name)
-    text = as_text(column)
-    levels = _as_category(text)
-    if not category:
-        remedy = " If it is a category, put it in C() in the formula." if in_model else ""
-        _refuse_spoilt_numbers(text, words, remedy)
-        _refuse_free_text(levels, remedy)
-    if in_model:
-        _check_spellings(levels, declared=category)
-    return levels
-
-
-def _as_category(text: pd.Series) -> pd.Series:
-    column = text.mask(text.str.lower().isin(_MISSING)).astype("category")
-    return column.cat.rename_categories(pd.Index(column.cat.categories.tolist()))
-
-
-def _refuse_spoilt_numbers(text: pd.Series, words: np.ndarray, remedy: str) -> None:
-    numbers = text.str.fullmatch(PLAIN_NUMBER).to_numpy(bool)
-    if numbers.sum() >= words.sum() or text[numbers].nunique() >= text[words].nunique():
-        raise ValueError(
-            f"Column {quoted(text.name)} holds numbers, but also {cite(text, words)}. "
-            f"Correct or empty such cells.{remedy}"
-        )
-
-
-def _refuse_free_text(column: pd.Series, remedy: str) -> None:
-    levels = column.cat.categories
-    amounts = levels[levels.str.fullmatch(_AMOUNT)]
-    if len(amounts) > _FEW_AMOUNTS or len(levels) > max(_FEW_LEVELS, len(column) / 2):
-        raise ValueError(
-            f"Column {quoted(column.name)} is text with {len(levels):,} different values, such as "
-            f"{quoted([*amounts, *levels][0])}. Turn it into plain numbers, or leave it out.{remedy}"
-        )
-
-
-def _check_spellings(column: pd.Series, declared: bool) -> None:
-    """A stray spelling would get a coefficient of its own, which no number of labels could estimate."""
-    levels = column.cat.categories
-    alike = levels[levels.map(name_key).str.rstrip(".").duplicated(keep=False)]
-    if len(alike) and not declared:
-        firsts = column.isin(alike) & ~column.duplicated()
-        raise ValueError(
-            f"Column {quoted(column.name)} has categories that look alike: {cite(column, firsts)}. "
-            "Spell each one way or, if they really differ, put the column in C() in the formula."
-        )
-    if len(alike):
-        warnings.warn(
-            f"Column {quoted(column.name)} has categories that look alike, and are kept apart: "
-            f"{listed(map(quoted, alike))}.",
-            stacklevel=2,
-        )
+    return columns.clean_column(column)

@@ -1,100 +1,232 @@
-"""Which Python expressions a formula may hold.
+"""Which expressions a formula may hold.
 
-formulaic hands each expression to `eval`, and a study file may come from anyone. An expression is
-therefore checked against a short list of pure functions before it is ever evaluated.
+A study file may come from anyone, so an expression is never handed to `eval`. It is checked against a
+short list of functions, each of which gives a row's value from that row alone, and `evaluation.py` walks it.
 """
 
 import ast
-from dataclasses import dataclass, field
+import keyword
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
-from formulaic.utils.code import sanitize_variable_names
 
+from osumcs_jax.formulas.columns import Use
+from osumcs_jax.formulas.pool_tables import MAX_COLUMNS
 from osumcs_jax.messages import quoted
 
-MAX_COLUMNS = 1000
+MAX_DEPTH = 200
+QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
-_BASES = {"bs", "cc", "cr", "cs", "poly"}
-_STATEFUL = {*_BASES, "center", "scale", "standardize", "Q"}
-_CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_FUNCTIONS = {*_STATEFUL, *_CONTRASTS, "C", "I", "offset", "log", "log2", "log10", "exp", "exp2", "exp10"}
-# Common in R's formulas, but not among formulaic's transforms.
-ADDED_FUNCTIONS = {"offset": lambda values: values, "sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
-_MEMBERS = {
-    "np": {name for name, member in vars(np).items() if isinstance(member, np.ufunc)}
-    | {"where", "clip", "round", "isin", "pi", "e"},
-    "contr": {"treatment", "sum", "helmert", "diff", "poly", "SAS", "custom"},
+BASES = {"bs", "cc", "cr", "cs", "poly"}
+STATEFUL = {*BASES, "center", "scale", "standardize"}
+CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
+CONTRASTS |= {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")}
+CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
+ELEMENTWISE = {
+    f"np.{name}": member
+    for name, member in vars(np).items()
+    if isinstance(member, np.ufunc) and member.nout == 1 and member.signature is None
 }
-_PLAIN_NODES = (
-    *(ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.keyword, ast.Load),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-)
+ELEMENTWISE |= {
+    name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs")
+}
+# For each other function, how many of its first arguments may read columns.
+_DATA_ARGUMENTS = dict.fromkeys([*STATEFUL, "C", "I", "offset", "exp10", "np.round", "np.isin"], 1)
+_DATA_ARGUMENTS |= {"np.where": 3, "np.clip": 3, "Q": 0} | dict.fromkeys(CONTRASTS, 0)
+_NO_KEYWORDS = {*ELEMENTWISE, "I", "Q", "offset", "exp10", "np.where"}
+_OPERATOR_WORDS = {"and", "or", "not", "in", "True", "False", "None"}
+LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor)
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow)
 
 
-@dataclass
-class Expression(ast.NodeVisitor):
-    """A checked expression, with the columns that it reads and those that it wraps in C()."""
+def function_name(node: ast.AST) -> str | None:
+    """The name that a call calls, such as "log" or "np.where"."""
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else None
 
-    code: str
-    columns: list[str] = field(default_factory=list)
-    categories: set[str] = field(default_factory=set)
 
-    def __post_init__(self) -> None:
+class Expression:
+    """A checked expression, with the columns that it reads and what it does with each.
+
+    `text` is its standard spelling, which names its coefficients. `calls` lists further functions that may
+    stand outermost.
+    """
+
+    def __init__(self, code: str, calls: tuple[str, ...] = ()) -> None:
+        self._code = code
         self._aliases: dict[str, str] = {}
-        self.visit(ast.parse(sanitize_variable_names(self.code, {}, self._aliases), mode="eval"))
+        self.tree = self._parse(code)
+        self.uses: dict[str, Use] = defaultdict(Use)
+        self.functions: set[str] = set()
+        if function_name(self.tree) in calls and isinstance(self.tree, ast.Call) and not self.tree.keywords:
+            for argument in self.tree.args:
+                self._check(argument, Use(number=True), 0)
+        else:
+            self._check(self.tree, Use(), 0)
+        self.uses = dict(self.uses)
+        self.text = self.spelling(self.tree)
+
+    def _parse(self, code: str) -> ast.expr:
+        stem = "column_"
+        while stem in code:
+            stem += "x"
+
+        def alias(spelling: str) -> str:
+            self._aliases[key := f"{stem}{len(self._aliases)}_"] = spelling
+            return f" {key} "
+
+        def masked(match: re.Match) -> str:
+            if match[2] is not None:
+                return alias(match[0])
+            # So that C(class) and log(yield) need no backticks.
+            reserved = lenient and keyword.iskeyword(match[0]) and match[0] not in _OPERATOR_WORDS
+            return alias(match[0]) if reserved else match[0]
+
+        for lenient in (False, True):
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    return ast.parse(re.sub(QUOTED.pattern + r"|\w+", masked, code).strip(), mode="eval").body
+            except (SyntaxError, ValueError, RecursionError, MemoryError):
+                if lenient:
+                    break
+        raise ValueError(
+            f"{quoted(code)} cannot be used, since it is not a complete expression. Check its brackets and "
+            "operators, and put a name with dots or spaces in `backticks`."
+        )
+
+    def spelling(self, node: ast.AST) -> str:
+        text = ast.unparse(node).replace("\n", " ")
+        for key, spelling in self._aliases.items():
+            text = text.replace(key, spelling)
+        return text
+
+    def column(self, node: ast.AST) -> str | None:
+        """The column that a node names, if it does no more than that."""
+        if isinstance(node, ast.Name):
+            return self._aliases[node.id].strip("`") if node.id in self._aliases else node.id
+        if isinstance(node, ast.Call) and function_name(node) == "Q" and len(node.args) == 1:
+            name = getattr(node.args[0], "value", None)
+            return name if isinstance(name, str) and not node.keywords else None
+        return None
+
+    def columns_in(self, node: ast.AST) -> list[str]:
+        if (name := self.column(node)) is not None:
+            return [name] if name in self.uses else []
+        if isinstance(node, ast.Attribute):
+            return []
+        parts = ast.iter_child_nodes(node)
+        if isinstance(node, ast.Call):
+            parts = iter(_data_arguments(node))
+        return [name for part in parts for name in self.columns_in(part)]
 
     def _refusal(self, node: ast.AST) -> ValueError:
         return ValueError(
-            f"A formula may not use {quoted(ast.unparse(node) or self.code)}. It takes columns, arithmetic, "
-            "comparisons, NumPy's elementwise functions and transforms such as C, I, log, scale, poly, bs "
-            "and offset. Compute anything else as a column of the pool, and put a name with dots or spaces "
-            "in `backticks`."
+            f"A formula may not use {quoted(self.spelling(node) or self._code)}. It takes columns, "
+            "arithmetic, comparisons, NumPy's elementwise functions and transforms such as C, I, log, scale, "
+            "poly, bs and offset. Compute anything else as a column of the pool, and put a name with dots or "
+            "spaces in `backticks`."
         )
 
-    def generic_visit(self, node: ast.AST) -> None:
-        if not isinstance(node, _PLAIN_NODES):
-            raise self._refusal(node)
-        super().generic_visit(node)
+    def _check(self, node: ast.AST, use: Use, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise ValueError(f"{quoted(self._code)} is too long. Compute it as a column of the pool.")
+        if (name := self.column(node)) is not None:
+            self.uses[name] |= use
+        else:
+            for part, part_use in self._parts(node, use):
+                self._check(part, part_use, depth + 1)
 
-    def visit_Name(self, node: ast.Name) -> None:
-        self.columns.append(self._aliases.get(node.id, node.id))
+    def _parts(self, node: ast.AST, use: Use) -> list[tuple[ast.expr, Use]]:
+        """The parts of a node that may read columns, each with what is done to it."""
+        match node:
+            case ast.Constant(value=bool() | int() | float() | str()):
+                return []
+            case ast.Attribute() if ast.unparse(node) in CONSTANTS:
+                return []
+            case ast.BinOp() if isinstance(node.op, (*LOGICAL, *_ARITHMETIC)):
+                use = Use(number=not isinstance(node.op, LOGICAL))
+                return [(node.left, use), (node.right, use)]
+            case ast.UnaryOp():
+                return [(node.operand, Use(number=isinstance(node.op, ast.UAdd | ast.USub)))]
+            case ast.BoolOp():
+                return [(value, Use()) for value in node.values]
+            case ast.Compare() if not any(isinstance(op, ast.Is | ast.IsNot) for op in node.ops):
+                return self._compared(node)
+            case ast.Call():
+                return self._arguments(node, use)
+        raise self._refusal(node)
 
-    def visit_Attribute(self, node: ast.Attribute) -> None:
-        if not (isinstance(node.value, ast.Name) and node.attr in _MEMBERS.get(node.value.id, ())):
-            raise self._refusal(node)
+    def _compared(self, node: ast.Compare) -> list[tuple[ast.expr, Use]]:
+        sides = [node.left]
+        for op, side in zip(node.ops, node.comparators, strict=True):
+            if isinstance(op, ast.In | ast.NotIn) and len(node.ops) == 1:
+                self._check_setting(side)
+            else:
+                sides.append(side)
+        words = _words(side for side in [node.left, *node.comparators] if not isinstance(side, ast.Call))
+        ordered = any(isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for op in node.ops)
+        return [(side, Use(number=ordered and not words, words=words)) for side in sides]
 
-    def visit_Call(self, node: ast.Call) -> None:
-        name = node.func.id if isinstance(node.func, ast.Name) else None
-        if isinstance(node.func, ast.Attribute):
-            self.visit_Attribute(node.func)
-        elif name not in _FUNCTIONS and name not in ADDED_FUNCTIONS:
+    def _arguments(self, node: ast.Call, use: Use) -> list[tuple[ast.expr, Use]]:
+        name = str(function_name(node))
+        if name in CONTRASTS or not (name in ELEMENTWISE or name in _DATA_ARGUMENTS):
             raise self._refusal(node.func)
-        # formulaic pastes the text of such a call between double quotes and evaluates that too.
-        if name in _STATEFUL and {'"', "\\"} & set(ast.unparse(node)):
+        # A further argument of a NumPy function would be where it writes.
+        most = ELEMENTWISE[name].nin if name in ELEMENTWISE else {"np.round": 2, "np.isin": 2}.get(name, 3)
+        many = name not in (*STATEFUL, "C") and len(node.args) > most
+        words = [word.arg or "_" for word in node.keywords]
+        hidden = any(word.startswith("_") or word == "out" for word in words)
+        if name == "Q" or not node.args or many or hidden or (words and name in _NO_KEYWORDS):
             raise self._refusal(node)
-        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
-        if name in _BASES:
+        self.functions.add(name)
+        data = _data_arguments(node)
+        settings = [*node.args[len(data) :], *(word.value for word in node.keywords)]
+        for setting in settings:
+            self._check_setting(setting)
+        if name in BASES:
             self._check_basis_size(node)
-        first = len(self.columns)
-        for position, argument in enumerate(arguments):
-            if name == "Q":
-                if not (isinstance(argument, ast.Constant) and isinstance(argument.value, str)):
-                    raise self._refusal(node)
-                self.columns.append(argument.value)
-            elif not (name == "C" and position and getattr(argument, "id", None) in _CONTRASTS):
-                self.visit(argument)
-        if name == "C" and arguments and _is_column(arguments[0]):
-            self.categories.add(self.columns[first])
+        if name in ("C", "np.isin"):
+            use = Use(category=name == "C", words=_words(settings))
+        elif name != "I":
+            use = Use(number=name != "np.where" and not name.startswith("np.logical"))
+        return [(argument, use) for argument in data]
+
+    def _check_setting(self, node: ast.AST) -> None:
+        """A list, a reference level or a knot reads no column, so no row's value depends on another's."""
+        parts: list[ast.expr | None] = []
+        if isinstance(node, ast.List | ast.Tuple):
+            parts = [*node.elts]
+        elif isinstance(node, ast.Dict):
+            parts = [*node.keys, *node.values]
+        elif isinstance(node, ast.Call) and function_name(node) in CONTRASTS:
+            parts = [*node.args, *(word.value if word.arg else None for word in node.keywords)]
+        elif ast.unparse(node) not in (*CONTRASTS, "None"):
+            before, self.uses = self.uses, defaultdict(Use)
+            self._check(node, Use(), 0)
+            read, self.uses = self.uses, before
+            parts = [None] if read else []
+        for part in parts:
+            if part is None:
+                raise self._refusal(node)
+            self._check_setting(part)
 
     def _check_basis_size(self, node: ast.Call) -> None:
-        sizes = [*node.args[1:2], *(word.value for word in node.keywords if word.arg in ("df", "degree"))]
-        for size in sizes:
+        positions = node.args[1:2] + node.args[3:4] * (function_name(node) == "bs")
+        for size in [*positions, *(word.value for word in node.keywords if word.arg in ("df", "degree"))]:
             if not (isinstance(size, ast.Constant) and size.value in (None, *range(MAX_COLUMNS + 1))):
                 raise ValueError(
-                    f"In {quoted(self.code)}, give the degree or df as a whole number up to {MAX_COLUMNS:,}, "
-                    "the limit on a model's columns."
+                    f"In {quoted(self._code)}, give the degree or df as a whole number up to "
+                    f"{MAX_COLUMNS:,}, the limit on a model's columns."
                 )
 
 
-def _is_column(node: ast.expr) -> bool:
-    return isinstance(node, ast.Name) or (isinstance(node, ast.Call) and ast.unparse(node.func) == "Q")
+def _data_arguments(node: ast.Call) -> list[ast.expr]:
+    return node.args[: _DATA_ARGUMENTS.get(str(function_name(node)), len(node.args))]
+
+
+def _words(nodes: Iterable[ast.AST]) -> list[str]:
+    constants = (part for node in nodes for part in ast.walk(node) if isinstance(part, ast.Constant))
+    return [constant.value for constant in constants if isinstance(constant.value, str)]

@@ -1,235 +1,223 @@
-"""From a formula and a table to a model matrix, through formulaic."""
+"""From a formula and columns to a model matrix. We evaluate the factors; formulaic codes and crosses them."""
 
 import math
-import re
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic import ModelSpec
+from formulaic.transforms import C
+from formulaic.transforms.contrasts import TreatmentContrasts
 
-from osumcs_jax.formulas.cells import as_frame, cite, clean_column, place, read_numbers, select
-from osumcs_jax.formulas.expressions import ADDED_FUNCTIONS, MAX_COLUMNS, Expression
-from osumcs_jax.formulas.ids import id_text
-from osumcs_jax.formulas.pool_tables import OUTCOME_SCALES
-from osumcs_jax.messages import listed, printable, quoted
+from osumcs_jax.formulas.cells import as_frame, is_category, place, read_numbers
+from osumcs_jax.formulas.conforming import conform
+from osumcs_jax.formulas.evaluation import Columns, Declared, Evaluator, as_columns
+from osumcs_jax.formulas.parsing import TOO_WIDE, ModelFormula, explained
+from osumcs_jax.formulas.pool_tables import MAX_COLUMNS
+from osumcs_jax.messages import listed, quoted
 
 MAX_CELLS = 500_000_000
-_MAX_EXPANDED_TERMS = 100_000
-_SCALED_OUTCOME = re.compile(rf"(?:np\.)?({'|'.join(OUTCOME_SCALES)})\((\w+|`[^`]+`)\)")
-_TOO_WIDE = f"The limit on a model's columns is {MAX_COLUMNS:,}. Merge rare categories, or drop terms."
-
-
-@contextmanager
-def _explained(formula: str) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except DataMismatchWarning as warning:
-        unknown = re.search(r"\{.*\}", str(warning))
-        raise ValueError(
-            f"The table has categories that the model lacks: {printable(unknown[0] if unknown else warning)}."
-        ) from None
-    except (FormulaicError, SyntaxError, RecursionError, TypeError, KeyError, IndexError) as error:
-        reason = str(error).strip().split("\n")[0]
-        raise ValueError(f"The formula {quoted(formula)} cannot be used: {printable(reason)}") from None
-
-
-def _most_terms(node: Any) -> float:
-    """A bound on the terms that a parsed formula expands to, since expanding a*b*...*z would not end."""
-    if not hasattr(node, "operator"):
-        return 1
-    symbol = node.operator.symbol
-    sizes = [_most_terms(argument) for argument in node.args]
-    if symbol in ("**", "^"):
-        power = str(node.args[1])
-        size = sizes[0] ** min(int(power), 20) if power.isdigit() else sizes[0]
-    elif symbol in ("*", ":"):
-        size = math.prod(sizes) + (sum(sizes) if symbol == "*" else 0)
-    else:
-        size = sum(sizes)
-    return min(size, _MAX_EXPANDED_TERMS + 1)
-
-
-class ModelFormula:
-    """A parsed and checked formula. `available` are the columns that a dot stands for."""
-
-    def __init__(self, text: str, available: Sequence[str] = ()) -> None:
-        self.text = text
-        if not isinstance(text, str) or not text.partition("~")[0].strip() or "~" not in text:
-            raise ValueError(f"The formula {quoted(text)} needs an outcome, as in 'obese ~ age + race'.")
-        with _explained(text):
-            context = {"__formulaic_variables_available__": list(available)}
-            parser = DefaultFormulaParser()
-            self.has_dot = any(token.token == "." for token in parser.get_tokens(text))
-            if _most_terms(parser.get_ast(text, context=dict(context))) > _MAX_EXPANDED_TERMS:
-                raise ValueError(f"The formula expands to too many terms. {_TOO_WIDE}")
-            parsed: Any = formulaic.Formula(text, _context=context)
-            if not all(
-                isinstance(getattr(parsed, side, None), formulaic.SimpleFormula) for side in ("lhs", "rhs")
-            ):
-                raise ValueError(f"The formula {quoted(text)} must have one part on each side of the ~.")
-            self.outcome, self.outcome_scale = _outcome(parsed.lhs)
-            self.terms = parsed.rhs
-            self.columns, self.categories = self._read_columns()
-        if self.outcome in self.columns:
-            raise ValueError(f"The outcome {quoted(self.outcome)} is on both sides of the formula.")
-
-    def _read_columns(self) -> tuple[list[str], set[str]]:
-        columns, categories = [], set()
-        for term in self.terms:
-            for factor in term.factors:
-                if factor.eval_method.value == "lookup":
-                    columns.append(factor.expr)
-                elif factor.eval_method.value == "python":
-                    expression = Expression(factor.expr)
-                    columns += expression.columns
-                    categories |= expression.categories
-                    if re.search(r"\boffset\(", factor.expr) and not _is_offset(term):
-                        raise ValueError(
-                            "offset() must be a term of its own, as in 'y ~ x + offset(log(t))'."
-                        )
-        return list(dict.fromkeys(columns)), categories
-
-
-def _outcome(terms: Any) -> tuple[str, str | None]:
-    factors = [factor for term in terms for factor in term.factors]
-    if len(factors) == 1:
-        if factors[0].eval_method.value == "lookup":
-            return factors[0].expr, None
-        if scaled := _SCALED_OUTCOME.fullmatch(factors[0].expr):
-            return scaled[2].strip("`"), scaled[1]
-    raise ValueError(
-        f"The left of the formula must name one outcome, alone or inside {', '.join(OUTCOME_SCALES)}."
-    )
-
-
-def _is_offset(term: Any) -> bool:
-    return len(term.factors) == 1 and term.factors[0].expr.startswith("offset(")
 
 
 class Encoder:
-    """Turns tables into model matrices with the levels, centres and knots of the pool."""
+    """Turns rows into a model matrix, with the levels, centres and knots of the rows that it began with.
 
-    def __init__(self, formula: ModelFormula, covariates: pd.DataFrame) -> None:
-        self._formula = formula
-        self._types = covariates.iloc[:0]
-        data = self._prepared(covariates)
-        with _explained(formula.text):
-            self._check_size(data)
-            matrix = formulaic.model_matrix(
-                formula.terms, data, context=ADDED_FUNCTIONS, output="numpy", na_action="ignore"
-            )
-        self._spec: Any = matrix.model_spec
-        columns = self._spec.column_names
-        self._offsets = [
-            i for term, found in self._spec.term_indices.items() if _is_offset(term) for i in found
-        ]
-        self.names = [name for i, name in enumerate(columns) if i not in self._offsets]
+    Args:
+        covariates: Those rows, with a stand-in for each `costly` column.
+        labelled: Further rows, which may add levels but change no centre or knot.
+        codes: The numbers behind the labels of some columns.
+    """
+
+    def __init__(
+        self,
+        formula: ModelFormula,
+        covariates: pd.DataFrame,
+        *,
+        costly: Collection[str] = (),
+        labelled: pd.DataFrame | None = None,
+        codes: Mapping[str, Mapping[str, float]] | None = None,
+    ) -> None:
+        self.formula, self._types = formula, covariates[formula.columns].iloc[:0].copy()
+        self.evaluator = Evaluator(codes or {}, costly)
+        self.levels: dict[str, pd.Index] = {}
+        self._costly = set(costly)
+        self.dates = {name for name, dtype in self._types.dtypes.items() if dtype.kind == "M"}
+        columns = as_columns(covariates)
+        with explained(formula.text):
+            widths = {name: self._learn(name, columns, labelled) for name in formula.factors}
+        self._check_size(widths, len(covariates))
+        with explained(formula.text):
+            first = {name: column[:1] for name, column in columns.items()}
+            spec = ModelSpec(formula=formula.terms, output="numpy", na_action="ignore")  # type: ignore[arg-type]
+            self.spec: Any = self._materialize(spec, first, 1)[0].model_spec
+        self.names = [name for part in self._parts(offsets=False) for name in part.columns]
+        self.varying = [name for part in self._parts(False, varying=True) for name in part.columns]
+        self.offset_varies = bool(self._parts(True, varying=True))
         if not self.names:
             raise ValueError(f"The formula {quoted(formula.text)} leaves no coefficient to estimate.")
         if len(self.names) > MAX_COLUMNS:
-            raise ValueError(f"The model has {len(self.names):,} columns. {_TOO_WIDE}")
-        self.X, self.offset = self._split(matrix, covariates.index)
+            raise ValueError(f"The model has {len(self.names):,} columns. {TOO_WIDE}")
+        if len(set(self.names)) < len(self.names):
+            twice = next(name for name in self.names if self.names.count(name) > 1)
+            raise ValueError(f"Two coefficients would be named {quoted(twice)}. Rename that column.")
 
-    def __call__(self, table: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        covariates = conform(as_frame(table), self._types, allow_missing=False)
-        with _explained(self._formula.text):
-            matrix = self._spec.get_model_matrix(self._prepared(covariates), context=ADDED_FUNCTIONS)
-        return self._split(matrix, covariates.index)
+    def _parts(self, offsets: bool | None, varying: bool = False) -> list[Any]:
+        """formulaic's structure of each term, or only of those that read a costly column."""
+        return [
+            part
+            for part in self.spec.structure
+            if offsets in (None, self.formula.is_offset(part.term))
+            and (not varying or self.formula.reads(part.term) & self._costly)
+        ]
 
-    def _prepared(self, covariates: pd.DataFrame) -> pd.DataFrame:
-        data = covariates.reset_index(drop=True).copy()
-        for name in self._formula.categories:
-            # So that a term is named C(stage)[T.2], not C(stage)[T.2.0].
-            if data[name].dtype.kind == "f" and (data[name] % 1 == 0).all():
-                data[name] = data[name].astype(np.int64)
-        return data
+    def _learn(self, name: str, columns: Columns, labelled: pd.DataFrame | None) -> tuple[int, int]:
+        """Fix a factor's state. Gives its number of columns in full, and less a reference level."""
+        expression = self.formula.factors[name]
+        values = self.evaluator.value(expression, columns)
+        if not (isinstance(values, Declared) or is_category(values)):
+            width = len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
+            return width, width
+        declared = values if isinstance(values, Declared) else Declared(values)
+        levels, varies = _levels_of(declared.values, name), self._costly.intersection(expression.uses)
+        if (
+            varies
+            and levels.dtype.kind in "bif"
+            and set(levels) <= {0, 1}
+            and not is_category(declared.values)
+        ):
+            levels = pd.Index([0, 1]).astype(levels.dtype)
+        if varies and labelled is not None and len(labelled):
+            more = self.evaluator.value(expression, as_columns(labelled))
+            further = _levels_of(more.values if isinstance(more, Declared) else more, name)
+            levels = levels.append(further.difference(levels))
+        # So that a term is named C(stage)[T.2], not C(stage)[T.2.0].
+        bare = expression.column(getattr(expression.tree, "args", [expression.tree])[0]) is not None
+        if bare and levels.dtype.kind == "f" and not is_category(declared.values) and _whole(levels):
+            levels = levels.astype(np.int64)
+        if declared.levels is not None:
+            named = pd.Index([_as_level(level, levels) for level in declared.levels])
+            levels = named.append(levels.difference(named)) if varies else named
+        self.levels[name] = levels
+        return len(levels), len(levels) - 1
 
-    def _check_size(self, data: pd.DataFrame) -> None:
+    def _check_size(self, widths: Mapping[str, tuple[int, int]], rows: int) -> None:
         """Refuse a model that is too wide before building it, from the width of each factor."""
-        factors = {factor for term in self._formula.terms for factor in term.factors}
-        sizes = {factor.expr: _factor_size(factor, data) for factor in factors}
         least = 0
-        for term in self._formula.terms:
-            widths = [sizes[factor.expr] for factor in term.factors]
-            if _is_offset(term) and widths != [(1, 1)]:
+        for term in self.formula.terms:
+            sizes = [widths.get(factor.expr, (1, 1)) for factor in term.factors]
+            offset = self.formula.is_offset(term)
+            if offset and sizes != [(1, 1)]:
                 raise ValueError(f"The term {quoted(term)} must be one column of numbers.")
-            spanned = math.prod(full for full, _ in widths)
+            spanned = math.prod(full for full, _ in sizes)
             if spanned > MAX_COLUMNS:
-                raise ValueError(f"The term {quoted(term)} spans {spanned:,} columns. {_TOO_WIDE}")
-            least += 0 if _is_offset(term) else math.prod(reduced for _, reduced in widths)
+                raise ValueError(f"The term {quoted(term)} spans {spanned:,} columns. {TOO_WIDE}")
+            least += 0 if offset else math.prod(reduced for _, reduced in sizes)
         if least > MAX_COLUMNS:
-            raise ValueError(f"The model has at least {least:,} columns. {_TOO_WIDE}")
-        if least * len(data) > MAX_CELLS:
+            raise ValueError(f"The model has at least {least:,} columns. {TOO_WIDE}")
+        if least * rows > MAX_CELLS:
             raise ValueError(f"The model matrix would have over {MAX_CELLS:,} cells. Use a part of the pool.")
 
-    def _split(self, matrix: Any, index: pd.Index) -> tuple[np.ndarray, np.ndarray | None]:
-        try:
-            values = np.asarray(matrix, dtype=np.float64)
-        except ValueError:
-            raise ValueError(
-                "A term of the formula gives text. Put it in C() to make it a category."
-            ) from None
-        for name, finite in zip(self._spec.column_names, np.isfinite(values).T, strict=True):
-            if not finite.all():
-                rows = listed(place(index, row) for row in np.flatnonzero(~finite))
-                raise ValueError(
-                    f"The term {quoted(name)} is not a finite number on {rows}. Check its inputs."
-                )
-        if not self._offsets:
-            return values, None
-        return np.delete(values, self._offsets, axis=1), values[:, self._offsets].sum(axis=1)
+    def _materialize(self, spec: Any, columns: Columns, size: int) -> tuple[Any, dict[str, pd.Series]]:
+        """The matrix, and for each factor the values that are none of its levels, by row."""
+        context, strays = {}, {}
+        for name in {factor.expr for term in spec.formula for factor in term.factors} & {
+            *self.formula.factors
+        }:
+            values = self.evaluator.value(self.formula.factors[name], columns)
+            if name in self.levels:
+                context[name], strays[name] = self._coded(name, values)
+            elif isinstance(values, dict) or np.ndim(values) == 2:
+                context[name] = values
+            elif isinstance(values, str):
+                raise TypeError(f"{quoted(name)} is text, where numbers are needed.")
+            else:
+                context[name] = np.broadcast_to(np.asarray(values, np.float64), size)
+        with np.errstate(all="ignore"):
+            matrix = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(size)), context=context)
+        return matrix, {name: values for name, values in strays.items() if len(values)}
 
-
-def _factor_size(factor: Any, data: pd.DataFrame) -> tuple[int, int]:
-    """The columns of a factor in full, and with a reference level left out."""
-    if factor.eval_method.value == "literal":
-        return 1, 1
-    if factor.eval_method.value == "lookup":
-        values = data[factor.expr]
-    else:
-        names = {**TRANSFORMS, **ADDED_FUNCTIONS, **dict(data.items())}
-        try:
-            values = stateful_eval(factor.expr, names, None, None, None)
-        except Exception:  # building the matrix fails in the same way, and says why
-            return 1, 1
-    plain = getattr(values, "__wrapped__", values)
-    declared = factor.expr.startswith("C(")
-    if declared or isinstance(getattr(plain, "dtype", None), pd.CategoricalDtype):
-        levels = pd.Series(plain).nunique()
-        return levels, levels - 1
-    width = len(plain) if isinstance(plain, dict) else np.shape(plain)[1] if np.ndim(plain) == 2 else 1
-    return width, width
-
-
-def conform(table: pd.DataFrame, like: pd.DataFrame, allow_missing: bool) -> pd.DataFrame:
-    """The columns of `like`, taken from another table and given the same types."""
-    columns = {}
-    for name, column in select(table, like.columns).items():
-        dtype = like[name].dtype
-        if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind not in "iuf":
-            cleaned = clean_column(column, category=True)
-            text = id_text(cleaned if cleaned.dtype == "category" else column)
-            values = text.mask(cleaned.isna().to_numpy()).astype(object)
+    def _coded(self, name: str, values: Any) -> tuple[Any, pd.Series]:
+        declared, levels = values if isinstance(values, Declared) else Declared(values), self.levels[name]
+        values = declared.values
+        if is_category(values):
+            codes = np.append(levels.get_indexer(values.categories), -1)[values.codes]
         else:
-            numbers, words = read_numbers(column, yes_no=True)
-            if words.any():
-                raise ValueError(f"Column {quoted(name)} must hold numbers, not {cite(column, words)}.")
-            values = pd.Series(numbers, index=column.index)
-        if not allow_missing:
-            if values.isna().any():
-                raise ValueError(f"Column {quoted(name)} is missing values: {cite(column, values.isna())}.")
-            if isinstance(dtype, pd.CategoricalDtype) and not values.isin(dtype.categories).all():
-                unknown = cite(column, ~values.isin(dtype.categories))
-                raise ValueError(f"Column {quoted(name)} has categories that the pool lacks: {unknown}.")
-        columns[name] = values.astype("category" if allow_missing and dtype == "category" else dtype).array
-    return pd.DataFrame(columns, index=table.index)
+            codes = levels.get_indexer(values)
+        rows = np.flatnonzero(codes < 0)
+        contrasts = declared.contrasts
+        if isinstance(contrasts, TreatmentContrasts) and isinstance(contrasts.base, str | int | float):
+            contrasts = replace(contrasts, base=_as_level(contrasts.base, levels))
+        category = pd.Series(pd.Categorical.from_codes(codes.clip(0), levels))
+        coded = C(category, contrasts, spans_intercept=declared.spans_intercept)
+        return coded, pd.Series(np.asarray(values[rows], object), rows, object)
+
+    def build(
+        self, columns: Columns, size: int, varying: bool = False
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The matrix and the offset, with NaN outside a term's domain.
+
+        With `varying`, only the columns that depend on costly ones, and the offset only if it does.
+        """
+        wanted = self._parts(False, varying) + (
+            self._parts(True) if self.offset_varies or not varying else []
+        )
+        if not (wanted and size):
+            return np.empty((size, len(self.varying if varying else self.names))), None
+        parts = [part for part in self.spec.structure if any(part is other for other in wanted)]
+        spec = self.spec.subset([part.term for part in parts]) if varying else self.spec
+        with explained(self.formula.text):
+            matrix, strays = self._materialize(spec, columns, size)
+            values = np.asarray(matrix, np.float64)
+        for name, stray in strays.items():
+            if not self._costly.intersection(self.formula.factors[name].uses) and stray.notna().any():
+                unknown = listed(map(quoted, stray.dropna().unique()))
+                raise ValueError(
+                    f"In {quoted(name)}, the table has categories that the model lacks: {unknown}."
+                )
+            has = [any(factor.expr == name for factor in part.term.factors) for part in parts]
+            values[np.ix_(stray.index, np.repeat(has, [len(part.columns) for part in parts]))] = np.nan
+        offsets = np.repeat([self.formula.is_offset(p.term) for p in parts], [len(p.columns) for p in parts])
+        return (values[:, ~offsets], values[:, offsets].sum(axis=1)) if offsets.any() else (values, None)
+
+    def check_finite(self, X: np.ndarray, offset: np.ndarray | None, index: pd.Index) -> None:
+        offsets = " + ".join(str(part.term) for part in self._parts(offsets=True))
+        finite = [*np.isfinite(X).T, *([] if offset is None else [np.isfinite(offset)])]
+        for name, usable in zip([*self.names, offsets], finite, strict=False):
+            if not usable.all():
+                rows = np.flatnonzero(~usable)
+                places = listed([place(index, row) for row in rows[:8]])
+                more = f" and {len(rows) - 8:,} more" if len(rows) > 8 else ""
+                raise ValueError(
+                    f"The term {quoted(name)} is not a finite number on {places}{more}. Check its inputs."
+                )
+
+    def __call__(self, table: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        """The matrix and the offset of a user's table."""
+        covariates = conform(as_frame(table), self._types, allow_missing=False)
+        X, offset = self.build(as_columns(covariates), len(covariates))
+        self.check_finite(X, offset, covariates.index)
+        return X, offset
+
+
+def _whole(levels: pd.Index) -> bool:
+    return bool(np.all((levels.to_numpy() % 1 == 0) & (np.abs(levels.to_numpy()) < 2**53)))
+
+
+def _levels_of(values: Any, name: str) -> pd.Index:
+    if is_category(values):
+        return values.categories
+    if isinstance(values, Declared | dict) or np.ndim(values) != 1:
+        raise TypeError(f"{quoted(name)} must have one column inside C().")
+    return pd.Index(np.unique(values[np.isfinite(values)]))
+
+
+def _as_level(value: Any, levels: pd.Index) -> Any:
+    """The level that a formula's 2, '2' or 'yes' stands for, whether the column is text or numbers."""
+    known = levels.tolist()
+    if value in known:
+        return known[known.index(value)]
+    numbers = read_numbers(pd.Series([*known, value], dtype=object), yes_no=True)[0]
+    same = np.flatnonzero(numbers[:-1] == numbers[-1])
+    return known[same[0]] if len(same) == 1 else value

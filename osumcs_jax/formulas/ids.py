@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from osumcs_jax.escaping import loose_key
 from osumcs_jax.formulas.cells import as_text, cite, place
 from osumcs_jax.messages import counted, listed, quoted
 
@@ -65,7 +66,11 @@ class IdLookup:
 
     def find(self, ids: list[str], drawn: np.ndarray) -> list[int | str]:
         """For each id, its row or the reason why there is none."""
-        found = [self._find_one(text, drawn) for text in ids]
+        by_key = defaultdict(list)
+        if not all(text in self._rows and drawn[self._rows[text]] for text in ids):
+            for other in np.flatnonzero(drawn).tolist():
+                by_key[loose_key(self._ids[other])].append(other)
+        found = [self._find_one(text, drawn, by_key) for text in ids]
         restored = [
             f"{quoted(text)} as {quoted(self._ids[row])}"
             for text, row in zip(ids, found, strict=True)
@@ -79,11 +84,17 @@ class IdLookup:
             )
         return found
 
-    def _find_one(self, text: str, drawn: np.ndarray) -> int | str:
-        # Sheets put an apostrophe before ids that a spreadsheet would run as a formula.
-        row = self._rows.get(text, self._rows.get(text.removeprefix("'")))
+    def _find_one(self, text: str, drawn: np.ndarray, by_key: dict[str, list[int]]) -> int | str:
+        row = self._rows.get(text)
         if row is not None and drawn[row]:
             return row
+        # A sheet's way through other programs can add or drop apostrophes and control characters.
+        escaped = by_key.get(loose_key(text), [])
+        if len(escaped) == 1 and row is None:
+            return escaped[0]
+        if escaped:
+            choices = listed((quoted(self._ids[other]) for other in escaped), " or ")
+            return f"may have been changed by a spreadsheet, and could be {choices}"
         number = _WHOLE_NUMBER.fullmatch(text)
         alike = self._rows_by_number.get(number[1].lstrip("0"), []) if number else []
         if len(alike) > 1 and drawn[alike].any():

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+MAX_COLUMNS = 1000
 OUTCOME_SCALES = {"log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p, "sqrt": np.sqrt}
-KINDS = ("number", "count", "binary", "category")
 DESIGN_ROLES = ("cluster", "strata", "weights")
 
 # In DataFrame.attrs. Text in a table with a source is as the file had it, and has yet to be interpreted,
@@ -17,11 +17,11 @@ TYPED_ATTRIBUTE = "osumcs_typed"
 CODES_ATTRIBUTE = "osumcs_codes"
 
 
-class CostlyColumn(NamedTuple):
+class CostlyRole(NamedTuple):
     """A column that has to be labelled.
 
-    `kind` is one of KINDS, or None for an outcome that only the family constrains. `levels` are those of a
-    category, as far as they are known.
+    `kind` is number, count, binary or category; "any" if the labels are to decide; or None for an outcome
+    that only the family constrains. `levels` are those of a category, as far as they were known at first.
     """
 
     name: str
@@ -44,9 +44,11 @@ class PoolTables:
     - "subgroup", which is 1 on the rows that a model is confined to;
     - "history_" before "x", "y", "offset", "surrogate" and "extra".
 
-    `costly` holds the fields of a `CostlyColumn` under each name. It is None where the one costly column is
+    `costly` holds the fields of a `CostlyRole` under each name. It is None where the one costly column is
     the outcome, alone or on `outcome_scale`, so that the model needs no formula once "x" is built.
-    `untyped` and `codes` say how to read the kept columns, which are stored as they came.
+    `untyped` and `codes` say how to read the kept columns, which are stored as they came. `dot` lists what a
+    dot in the formula stands for, `subset` is the condition of a subgroup, and `description` has the terms,
+    reference levels and labels of "x".
     """
 
     ids: list[str]
@@ -58,9 +60,11 @@ class PoolTables:
     formula: str | None = None
     dropped: int = 0
     costly: dict[str, dict[str, Any]] | None = None
+    dot: list[str] | None = None
     subset: str | None = None
     untyped: list[str] = field(default_factory=list)
     codes: dict[str, dict[str, float]] = field(default_factory=dict)
+    description: dict[str, Any] | None = None
 
     def id_values(self, rows: Any) -> np.ndarray:
         """The ids of some rows, as integers if that is how they were given."""
@@ -73,11 +77,11 @@ class PoolTables:
     def vector(self, role: str) -> np.ndarray | None:
         return self.tables[role].to_numpy(np.float64)[:, 0] if role in self.tables else None
 
-    def costly_columns(self) -> list[CostlyColumn]:
+    def costly_columns(self) -> list[CostlyRole]:
         if self.costly is None:
-            return [CostlyColumn(self.outcome, None, tuple(self.names("surrogate")))]
+            return [CostlyRole(self.outcome, None, tuple(self.names("surrogate")))]
         return [
-            CostlyColumn(name, column["kind"], tuple(column["surrogates"]), tuple(column["levels"]))
+            CostlyRole(name, column["kind"], tuple(column["surrogates"]), tuple(column["levels"]))
             for name, column in self.costly.items()
         ]
 
@@ -121,3 +125,6 @@ class Source(NamedTuple):
     path: str
     size: int
     sha256: str
+
+
+CostlyColumn = CostlyRole

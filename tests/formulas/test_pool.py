@@ -84,7 +84,7 @@ def test_new_rows_get_the_levels_and_knots_of_the_pool(table):
 
 def test_missing_covariates_are_reported_and_dropped_on_request(table):
     table.loc[[3, 4], "age"] = np.nan
-    table.loc[[4, 9], "site"] = ["N/A", None]
+    table.loc[[4, 9], "site"] = ["", None]
     with pytest.raises(ValueError, match=r"'age' on 2 rows \(first on row 3\), 'site' on 2 rows.*3 of 60"):
         pool("y ~ age + site", table)
     with pytest.warns(UserWarning, match="Left out 3 of 60"):
@@ -140,7 +140,7 @@ def test_a_surrogate_with_words_beside_yes_and_no_is_a_category(table, levels):
         ("y ~ aeg", "no column 'aeg'. Did you mean 'age'"),
         ("y ~ log(stage - 1)", "not a finite number on row 0, row 4"),
         ("y ~ log(site)", "cannot be used"),
-        ("y ~ offset(site)", "one column of numbers"),
+        ("y ~ offset(site)", "'site' is text, where numbers are needed"),
         ("y ~ age:offset(days)", "a term of its own"),
     ],
 )
@@ -159,7 +159,10 @@ def test_a_faulty_formula_names_its_fault(table, formula, message):
         "I([open('ran', 'w') for _ in age])",
         "I((lambda: 1)())",
         "C(site, levels=open('ran', 'w'))",
-        """scale(age, '"')""",
+        "np.add(age, 1, days)",
+        "np.isin(age, days)",
+        "scale(age, center=days)",
+        "scale(age, _state={})",
     ],
 )
 def test_a_formula_runs_only_listed_functions(table, term, tmp_path, monkeypatch):

@@ -1,0 +1,212 @@
+"""A stored pool and its labels so far, as the statistical engine takes them.
+
+A pool whose one costly column is the outcome needs its formula for predictions only, so formulaic is
+imported late.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from osumcs_jax.costly import CostlyColumn, CostlyModel
+from osumcs_jax.estimation.description import ModelDescription
+from osumcs_jax.estimation.validation import describe_support, outside_support
+from osumcs_jax.formulas.dates import days, holds_dates
+from osumcs_jax.formulas.labels import settle
+from osumcs_jax.formulas.pool_tables import PoolTables
+from osumcs_jax.messages import listed, quoted
+from osumcs_jax.settings import History
+
+if TYPE_CHECKING:
+    from osumcs_jax.formulas.rows import RowBuilder
+
+_CHECKED_ROWS = 1000
+
+
+class PoolModel:
+    def __init__(self, pool: PoolTables) -> None:
+        self.pool = pool
+
+    def given(self, labels: pd.DataFrame | None = None) -> "LabelledModel":
+        """`labels` has the pool's rows and a column for each costly one, empty where there is no label."""
+        return LabelledModel(self.pool, labels)
+
+    def faults(self, labels: pd.DataFrame, rows: Any, support: Any = None) -> dict[int, str]:
+        """Why the model cannot take some of the labels of pool `rows`, by their position in the batch.
+
+        `support` is a family, or the name of its support.
+        """
+        complete = np.flatnonzero(labels.notna().all(axis=1))
+        if self.pool.costly is None or not len(complete):
+            return {}
+        rows, labels = np.asarray(rows)[complete], labels.iloc[complete]
+        columns, values = _settled(self.pool, labels)
+        build = _row_builder(self.pool, columns, np.full((len(self.pool.ids), len(columns)), np.nan))
+        built = build(rows, values)
+        finite = np.isfinite(np.column_stack([part for part in built if part is not None])).all(axis=1)
+        faults, outcome = {}, quoted(build.formula.response.text)
+        if built.y is not None and build.trials is not None:
+            beyond = np.flatnonzero(outside_support(built.y, "unit"))
+            faults = dict.fromkeys(beyond, f"gives {outcome} more successes than trials, or fewer than none")
+        elif built.y is not None and support is not None:
+            takes = describe_support(support)
+            for row in np.flatnonzero(outside_support(built.y, support)):
+                faults[row] = f"gives {outcome} the value {built.y[row]:g}, but the family takes {takes}"
+        for row in np.flatnonzero(~finite):
+            faults[row] = f"is outside the domain of {build.explain(rows[[row]], values[[row]])}"
+        return {int(complete[row]): reason for row, reason in sorted(faults.items())}
+
+
+def _settled(pool: PoolTables, labels: pd.DataFrame) -> tuple[list[CostlyColumn], np.ndarray]:
+    surrogates = pool.tables.get("surrogate", pd.DataFrame())
+    settled = [settle(column, labels[column.name], surrogates) for column in pool.costly_columns()]
+    return [column for column, _ in settled], np.column_stack([values for _, values in settled])
+
+
+def _row_builder(pool: PoolTables, columns: Sequence[CostlyColumn], labels: np.ndarray) -> "RowBuilder":
+    from osumcs_jax.formulas.rows import RowBuilder, stored_formula
+
+    return RowBuilder(pool, stored_formula(pool), columns, labels)
+
+
+def _predictors(table: pd.DataFrame | None) -> pd.DataFrame | None:
+    """Surrogates or extra columns, with their dates as trends."""
+    if table is None:
+        return None
+    return pd.DataFrame(
+        {name: days(column) if holds_dates(column) else column.array for name, column in table.items()}
+    )
+
+
+class LabelledModel:
+    """A pool's model, with the levels that its labels show.
+
+    Attributes:
+        y: The labels as the engine takes them: the outcome on the model's scale or, with costly covariates
+            or an outcome that is an expression, a column for each costly one.
+    """
+
+    def __init__(self, pool: PoolTables, labels: pd.DataFrame | None) -> None:
+        self._pool = pool
+        if labels is None:
+            labels = pd.DataFrame(np.nan, range(len(pool.ids)), pool.costly_names())
+        self._columns, self._values = _settled(
+            pool, labels.set_axis(pool.costly_names(), axis=1) if pool.costly is None else labels
+        )
+        self.y = pool.on_model_scale(self._values[:, 0]) if pool.costly is None else self._values
+
+    @cached_property
+    def build(self) -> "RowBuilder":
+        return _row_builder(self._pool, self._columns, self._values)
+
+    @property
+    def names(self) -> list[str]:
+        return self._pool.names("x") if self._pool.costly is None else self.build.encoder.names
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        """The outcome on the model's scale, NaN on the rows without labels."""
+        if self._pool.costly is None:
+            return self.y
+        rows = np.flatnonzero(~np.isnan(self._values).any(axis=1))
+        outcomes, cheap = np.full(len(self._values), np.nan), self._pool.vector("y")
+        outcomes[rows] = self.build(rows, self._values[rows]).y if cheap is None else cheap[rows]
+        return outcomes
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the fit should know about its terms."""
+        if self._pool.costly is None:
+            return []
+        notes = list(dict.fromkeys(self.build.notes))
+        for before, now, values in zip(
+            self._pool.costly_columns(), self._columns, self._values.T, strict=True
+        ):
+            new = [
+                level
+                for code, level in enumerate(now.levels)
+                if level not in before.levels and code in values
+            ]
+            if new and before.levels:
+                notes.append(
+                    f"The labels of {quoted(now.name)} add to its levels: {listed(map(quoted, new))}."
+                )
+        return notes
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of `build_problem`, less the family."""
+        pool, tables = self._pool, self._pool.tables
+        X = tables["x"].to_numpy() if self.names == pool.names("x") else self.build.whole()[0]
+        arguments = {
+            "X": np.ascontiguousarray(X),
+            "s": _predictors(tables.get("surrogate")),
+            "offset": pool.vector("offset"),
+            "extra": _predictors(tables.get("extra")),
+            "names": self.names,
+            "history": self._history(),
+        }
+        weights, subgroup = pool.vector("weights"), pool.vector("subgroup")
+        if subgroup is not None:
+            weights = subgroup if weights is None else weights * subgroup
+        optional: dict[str, Any] = {
+            role: pd.factorize(tables[role].iloc[:, 0])[0] for role in ("cluster", "strata") if role in tables
+        }
+        optional |= {"weights": weights, "trials": pool.vector("trials"), "costly": self._costly_model()}
+        return arguments | {name: value for name, value in optional.items() if value is not None}
+
+    def _costly_model(self) -> Any:
+        if self._pool.costly is None:
+            return None
+        varying = tuple(self.names.index(name) for name in self.build.varying)
+        outcome, offset_varies = self._pool.vector("y"), self.build.encoder.offset_varies
+        return CostlyModel(tuple(self._columns), varying, self.build, outcome, offset_varies)
+
+    def _history(self) -> History | None:
+        pool, tables = self._pool, self._pool.tables
+        if "history_x" not in tables:
+            return None
+        return History(
+            tables["history_x"].to_numpy(),
+            pool.on_model_scale(tables["history_y"].to_numpy(np.float64)[:, 0]),
+            s=_predictors(tables.get("history_surrogate")),
+            extra=_predictors(tables.get("history_extra")),
+            offset=pool.vector("history_offset"),
+        )
+
+    @property
+    def description(self) -> ModelDescription:
+        pool = self._pool
+        fields = pool.description if self.names == pool.names("x") else None
+        if fields is None and pool.formula:
+            from osumcs_jax.formulas.describing import describe_terms
+
+            # The stored model matrix can be fitted whatever its formula says.
+            with suppress(ValueError):
+                fields = describe_terms(self._encoder)
+        fields = fields or {"terms": {}}
+        formula = pool.formula if pool.subset is None else f"{pool.formula}, where {pool.subset}"
+        terms = {term: tuple(names) for term, names in fields["terms"].items()}
+        return ModelDescription(formula=formula, pool_size=len(pool.ids), **{**fields, "terms": terms})
+
+    @cached_property
+    def _encoder(self) -> Any:
+        pool, encoder = self._pool, self.build.encoder
+        if pool.costly is None:
+            rows = np.flatnonzero(self.build.inside)[:_CHECKED_ROWS]
+            stored = pool.tables["x"].iloc[rows].to_numpy()
+            if encoder.names != pool.names("x") or not np.allclose(self.build.whole(rows)[0], stored):
+                raise ValueError("The formula no longer gives the terms that the study was begun with.")
+        return encoder
+
+    def _encode(self, table: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        return self._encoder(table)
+
+    @property
+    def encode(self) -> Any:
+        """Turns a table into the model's columns. Its first call checks and reads the stored formula."""
+        return self._encode if self._pool.formula else None
