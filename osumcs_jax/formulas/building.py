@@ -18,7 +18,7 @@ from osumcs_jax.formulas.ids import holds_integers, pool_ids
 from osumcs_jax.formulas.labels import describe, infer_column, label_table, read_labels
 from osumcs_jax.formulas.model import PoolModel
 from osumcs_jax.formulas.parsing import ModelFormula
-from osumcs_jax.formulas.pool_tables import DESIGN_ROLES, CostlyRole, PoolTables, unused_name
+from osumcs_jax.formulas.pool_tables import DESIGN_ROLES, LabelColumn, PoolTables, unused_name
 from osumcs_jax.formulas.roles import Roles, resolve_roles, trials_are_costly
 from osumcs_jax.formulas.rows import without_unused_levels
 from osumcs_jax.messages import listed, quoted, warn
@@ -158,7 +158,7 @@ def _counts(model: ModelFormula, reader: TableReader, roles: Roles) -> pd.DataFr
     return reader.frame(reader.clean(name, model.uses[name]) for name in names)
 
 
-def _known_labels(column: CostlyRole, cells: pd.Series) -> np.ndarray:
+def _known_labels(column: LabelColumn, cells: pd.Series) -> np.ndarray:
     values, faulty = read_labels(column, cells)
     if faulty.any():
         raise ValueError(

@@ -8,7 +8,7 @@ import pandas as pd
 from osumcs_jax.costly import CostlyColumn
 from osumcs_jax.formulas.cells import MISSING_WORDS, is_category, name_key, read_numbers
 from osumcs_jax.formulas.columns import FEW_LEVELS, Use, cell_text, sorted_levels
-from osumcs_jax.formulas.pool_tables import CostlyRole
+from osumcs_jax.formulas.pool_tables import LabelColumn
 from osumcs_jax.messages import listed, quoted, warn
 
 # A category needs two levels to have a coefficient, even before any label has shown what they are.
@@ -44,20 +44,20 @@ def _surrogate_levels(column: pd.Series, use: Use) -> list[str]:
     return cell_text(values).tolist() if coded else []
 
 
-def infer_column(name: str, surrogates: pd.DataFrame, use: Use, told: str | list[str] | None) -> CostlyRole:
+def infer_column(name: str, surrogates: pd.DataFrame, use: Use, told: str | list[str] | None) -> LabelColumn:
     """A costly column's kind and levels: as told, else from the formula and its first surrogate."""
     names = tuple(map(str, surrogates))
     if isinstance(told, list):
-        return CostlyRole(name, "category", names, tuple(told))
+        return LabelColumn(name, "category", names, tuple(told))
     columns = [column for _, column in surrogates.items() if column.notna().any()]
     first = columns[0] if columns else None
     binary = first is not None and is_binary(surrogate_numbers(first))
     words = np.isnan(_numbers(use.words)).any()
     if told == "binary" or (told is None and binary and not words and not use.number):
-        return CostlyRole(name, "binary", names)
+        return LabelColumn(name, "binary", names)
     named = told is None and (words or (first is not None and is_category(first) and not use.number))
     if not (told == "category" or use.category or named):
-        return CostlyRole(name, told or ("number" if columns or use.number else "any"), names)
+        return LabelColumn(name, told or ("number" if columns or use.number else "any"), names)
     shown = [_surrogate_levels(column, use) for column in columns]
     levels = next((levels for levels in shown if levels), [])
     lacking = [word for word in dict.fromkeys(use.words) if match_level(word, levels) is None]
@@ -68,7 +68,7 @@ def infer_column(name: str, surrogates: pd.DataFrame, use: Use, told: str | list
                 f"never shows. Its levels are {listed(map(quoted, levels))}; check the spelling."
             ]
         )
-    return CostlyRole(name, "category", names, (*levels, *lacking))
+    return LabelColumn(name, "category", names, (*levels, *lacking))
 
 
 def match_level(word: str, levels: Sequence[str]) -> str | None:
@@ -86,7 +86,7 @@ def match_level(word: str, levels: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def describe(column: CostlyRole) -> str:
+def describe(column: LabelColumn) -> str:
     """The labels that a column takes, to follow "must be"."""
     told = f"(--kind {column.name}=KIND, or kinds=, sets this when a study begins)"
     if column.kind == "category":
@@ -96,7 +96,7 @@ def describe(column: CostlyRole) -> str:
     return f"{CostlyColumn(column.name, column.kind or 'number').takes} {told}"
 
 
-def read_labels(column: CostlyRole, labels: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def read_labels(column: LabelColumn, labels: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Each label as a float, a level or None, and a mask of those that the column cannot take."""
     numbers, words = read_numbers(labels, yes_no=True)
     given = ~np.isnan(numbers)
@@ -116,7 +116,7 @@ def read_labels(column: CostlyRole, labels: pd.Series) -> tuple[np.ndarray, np.n
     return np.array(levels, object)[codes], np.array(faulty, bool)[codes]
 
 
-def label_table(columns: Sequence[CostlyRole], values: Sequence[np.ndarray]) -> pd.DataFrame:
+def label_table(columns: Sequence[LabelColumn], values: Sequence[np.ndarray]) -> pd.DataFrame:
     """What `read_labels` gave, as floats and categories."""
     table = {}
     for column, labels in zip(columns, values, strict=True):
@@ -126,7 +126,7 @@ def label_table(columns: Sequence[CostlyRole], values: Sequence[np.ndarray]) -> 
 
 
 def settle(
-    column: CostlyRole, labels: pd.Series, surrogates: pd.DataFrame
+    column: LabelColumn, labels: pd.Series, surrogates: pd.DataFrame
 ) -> tuple[CostlyColumn, np.ndarray]:
     """The column as the labels so far show it, and those labels as numbers or positions of levels.
 

@@ -17,7 +17,7 @@ TYPED_ATTRIBUTE = "osumcs_typed"
 CODES_ATTRIBUTE = "osumcs_codes"
 
 
-class CostlyRole(NamedTuple):
+class LabelColumn(NamedTuple):
     """A column that has to be labelled.
 
     `kind` is number, count, binary or category; "any" if the labels are to decide; or None for an outcome
@@ -44,7 +44,7 @@ class PoolTables:
     - "subgroup", which is 1 on the rows that a model is confined to;
     - "history_" before "x", "y", "offset", "surrogate" and "extra".
 
-    `costly` holds the fields of a `CostlyRole` under each name. It is None where the one costly column is
+    `costly` holds the fields of a `LabelColumn` under each name. It is None where the one costly column is
     the outcome, alone or on `outcome_scale`, so that the model needs no formula once "x" is built.
     `untyped` and `codes` say how to read the kept columns, which are stored as they came. `dot` lists what a
     dot in the formula stands for, `subset` is the condition of a subgroup, and `description` has the terms,
@@ -77,11 +77,11 @@ class PoolTables:
     def vector(self, role: str) -> np.ndarray | None:
         return self.tables[role].to_numpy(np.float64)[:, 0] if role in self.tables else None
 
-    def costly_columns(self) -> list[CostlyRole]:
+    def costly_columns(self) -> list[LabelColumn]:
         if self.costly is None:
-            return [CostlyRole(self.outcome, None, tuple(self.names("surrogate")))]
+            return [LabelColumn(self.outcome, None, tuple(self.names("surrogate")))]
         return [
-            CostlyRole(name, column["kind"], tuple(column["surrogates"]), tuple(column["levels"]))
+            LabelColumn(name, column["kind"], tuple(column["surrogates"]), tuple(column["levels"]))
             for name, column in self.costly.items()
         ]
 
@@ -127,4 +127,4 @@ class Source(NamedTuple):
     sha256: str
 
 
-CostlyColumn = CostlyRole
+CostlyColumn = LabelColumn

@@ -8,7 +8,7 @@ import pytest
 from osumcs_jax.formulas.building import formula_pool
 from osumcs_jax.formulas.labels import read_labels
 from osumcs_jax.formulas.model import PoolModel
-from osumcs_jax.formulas.pool_tables import CostlyRole
+from osumcs_jax.formulas.pool_tables import LabelColumn
 from osumcs_jax.formulas.roles import needed_columns, parse_pairs
 
 
@@ -142,7 +142,7 @@ def test_a_costly_outcome_alone_is_the_ordinary_study(people):
     ],
 )
 def test_labels_are_read_by_kind(column, labels, values, faulty):
-    read, mask = read_labels(CostlyRole("x", column[0], (), column[1:]), pd.Series(labels))
+    read, mask = read_labels(LabelColumn("x", column[0], (), column[1:]), pd.Series(labels))
     assert (read.tolist(), np.flatnonzero(mask).tolist()) == (values, faulty)
 
 
