@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,17 +26,20 @@ def new_file(path: Path, overwrite: bool = False) -> Iterator[Path]:
         scratch.touch(exist_ok=False)
         yield scratch
         with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         if overwrite:
             scratch.replace(path)
         else:
             _claim_name(scratch, path)
     except OSError as error:
-        if error.errno is None:
-            raise
+        if error.errno is None:  # as Arrow and NumPy report a full disk
+            if str(path) in str(error):
+                raise
+            raise type(error)(f"{path} could not be written: {error}") from error
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):  # which must not hide the error above
+            scratch.unlink(missing_ok=True)
     _sync_folder(path.parent)
 
 
@@ -48,6 +52,15 @@ def _claim_name(scratch: Path, path: Path) -> None:
     except OSError:  # FAT and some network shares have no hard links
         path.touch(exist_ok=False)
         scratch.replace(path)
+
+
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # where fsync stops at the drive's cache
+        import fcntl
+
+        with suppress(OSError):  # network drives lack it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
 
 
 def _sync_folder(folder: Path) -> None:

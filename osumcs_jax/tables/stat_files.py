@@ -51,7 +51,8 @@ def read_stat_file(
                 "in a code page, name that with --encoding."
             ) from None
 
-    _, about = read(metadataonly=True)
+    # Even this reserves memory for each stated row, and a damaged file may state billions.
+    _, about = read(metadataonly=True, row_limit=0 if content.startswith(_PACKED) else len(content) + 1)
     positions = request.positions(about.column_names)
     stored = {name: about.column_names[position] for name, position in positions.items()}
     check_cells(about.number_rows or 0, len(stored))
@@ -76,7 +77,7 @@ def read_stat_file(
 
 
 def _is_cut_short(content: bytes, kind: str, cells: int) -> bool:
-    """The reader would lose the last rows or the labels without a word, or reserve memory for absent rows."""
+    """The reader would lose the last rows, or the labels, without a word."""
     if kind == "SAS transport":
         return len(content) % 80 > 0  # the length of its records
     if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-100:]:

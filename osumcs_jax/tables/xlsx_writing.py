@@ -5,6 +5,7 @@ import io
 import math
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -129,7 +130,7 @@ def _kind(cell: Any) -> str:
 
 
 def _styles(book: Any, to_fill: bool) -> dict[str, Any]:
-    shared = {"valign": "top", "border": 1, "border_color": "#D0D0D0"}
+    shared = {"align": "left", "valign": "top", "border": 1, "border_color": "#D0D0D0"}
     if to_fill:
         shared["bg_color"] = "#FFF9DB"
     # Without the text format, Excel strips zeros or starts a formula when the cell is edited.
@@ -165,14 +166,21 @@ def _validation(book: Any, check: Check) -> dict[str, Any]:
     return rule
 
 
+def _as_shown(text: str) -> str:
+    """A stand-in of the same width: a Chinese, Japanese or Korean character takes the room of two."""
+    if text.isascii():
+        return text
+    return "".join("mm" if unicodedata.east_asian_width(char) in "WF" else char for char in text)
+
+
 def _width(cells: Sequence[Any]) -> int:
     fixed = {"number": 0, "date": 10, "time": 19}
-    longest = max(len(cell) if isinstance(cell, str) else fixed[_kind(cell)] for cell in cells)
+    longest = max(len(_as_shown(cell[:_WIDEST])) if isinstance(cell, str) else fixed[_kind(cell)] for cell in cells)
     return min(max(math.ceil(1.1 * longest) + 2, _NARROWEST), _WIDEST)
 
 
 def _line_count(text: str, width: int) -> int:
-    if len(text) < width and "\n" not in text:
+    if text.isascii() and len(text) < width and "\n" not in text:
         return 1
-    visible = text[: width * _ROW_POINTS // _LINE_POINTS]
+    visible = _as_shown(text[: width * _ROW_POINTS // _LINE_POINTS])
     return sum(len(textwrap.wrap(line, width)) or 1 for line in visible.split("\n"))

@@ -57,11 +57,12 @@ def test_a_different_file_is_never_overwritten(tmp_path, monkeypatch, hard_links
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_a_failed_write_leaves_nothing(tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", [[errno.ENOSPC], []])
+def test_a_failed_write_names_its_file_and_leaves_nothing(tmp_path, monkeypatch, number):
     def full(_):
-        raise OSError(errno.ENOSPC, "No space left on device")
+        raise OSError(*number, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match=r"No space.*sheet\.csv"):
+    with pytest.raises(OSError, match=r"No space.*sheet\.csv|sheet\.csv.*No space"):
         write_table(TABLE, tmp_path / "sheet.csv")
     assert not list(tmp_path.iterdir())
