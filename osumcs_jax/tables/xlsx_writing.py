@@ -175,7 +175,9 @@ def _as_shown(text: str) -> str:
 
 def _width(cells: Sequence[Any]) -> int:
     fixed = {"number": 0, "date": 10, "time": 19}
-    longest = max(len(_as_shown(cell[:_WIDEST])) if isinstance(cell, str) else fixed[_kind(cell)] for cell in cells)
+    longest = max(
+        len(_as_shown(cell[:_WIDEST])) if isinstance(cell, str) else fixed[_kind(cell)] for cell in cells
+    )
     return min(max(math.ceil(1.1 * longest) + 2, _NARROWEST), _WIDEST)
 
 
