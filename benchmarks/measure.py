@@ -1,12 +1,56 @@
 """Time and memory, each measured in a process of its own."""
 
+import compileall
+import io
 import json
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
-from typing import Any
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+REPOSITORY = Path(__file__).resolve().parents[1]
+
+
+class Version(NamedTuple):
+    """A copy of the package to measure."""
+
+    name: str
+    root: Path
+
+    def environment(self, cache: Path | None = None) -> dict[str, str]:
+        """For a process that imports this copy, and keeps compiled code in `cache` or nowhere."""
+        environment = {
+            name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
+        }
+        environment |= {"PYTHONPATH": str(self.root), "OSUMCS_CACHE": str(cache or "off")}
+        return environment | ({"XDG_CACHE_HOME": str(cache)} if cache else {})
+
+
+CURRENT = Version("this tree", REPOSITORY)
+
+
+@contextmanager
+def versions(against: str | None = None) -> Iterator[list[Version]]:
+    """This tree and then, if one is given, a commit, unpacked in a temporary folder."""
+    with tempfile.TemporaryDirectory(prefix="osumcs-against-") as folder:
+        chosen = [CURRENT]
+        if against:
+            command = ["git", "archive", "--format=zip", against, "osumcs_jax"]
+            archive = subprocess.run(command, cwd=REPOSITORY, stdout=subprocess.PIPE, check=False)
+            if archive.returncode:
+                raise SystemExit(f"git could not export {against!r}. Name a commit of this repository.")
+            zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+            chosen.append(Version(against, Path(folder)))
+        for version in chosen:  # As an installation would, so that no first run pays for it.
+            compileall.compile_dir(version.root / "osumcs_jax", quiet=1)
+        yield chosen
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -32,18 +76,24 @@ def first_and_steady(work: Callable[[], Any], repeats: int) -> dict[str, Any]:
     return {"first": first, "steady": steady, "ready": ready, "answer": answer, "peak": peak_megabytes()}
 
 
-def in_new_process(module: str, function: str, *arguments: Any) -> Any:
-    """`function(*arguments)` from a benchmark's module, with no compilation cache."""
+def in_new_process(
+    module: str, function: str, *arguments: Any, version: Version = CURRENT, cache: Path | None = None
+) -> Any:
+    """`function(*arguments)` from a benchmark's module, by default with no compilation cache."""
     code = f"""
-import json, os, sys
-os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-sys.path[0] = {sys.path[0]!r}
+import importlib.util, json, sys
+sys.path[0] = {str(Path(__file__).resolve().parent)!r}
+assert importlib.util.find_spec("osumcs_jax").origin == {str(version.root / "osumcs_jax" / "__init__.py")!r}
 import {module}
 print(json.dumps({module}.{function}(*{arguments!r}), default=lambda array: array.tolist()))
 """
     started = time.time()
     printed = subprocess.run(
-        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-c", code],
+        env=version.environment(cache),
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
     ).stdout
     result = json.loads(printed.splitlines()[-1])
     if "ready" in result:
@@ -51,10 +101,20 @@ print(json.dumps({module}.{function}(*{arguments!r}), default=lambda array: arra
     return result
 
 
-def in_turns(module: str, *calls: tuple[Any, ...], rounds: int = 3) -> list[dict[str, Any]]:
-    """Each call's best figures. They take turns, so that a slow spell of the machine meets them all."""
-    measured = [[in_new_process(module, *call) for call in calls] for _ in range(rounds)]
+def _best_of(measured: list[list[dict[str, Any]]]) -> list[dict[str, Any]]:
     return [
         {**runs[0], **{key: min(run[key] for run in runs) for key in ("first", "steady", "cold")}}
         for runs in zip(*measured, strict=True)
     ]
+
+
+def in_turns(module: str, *calls: tuple[Any, ...], rounds: int = 3) -> list[dict[str, Any]]:
+    """Each call's best figures. They take turns, so that a slow spell of the machine meets them all."""
+    return _best_of([[in_new_process(module, *call) for call in calls] for _ in range(rounds)])
+
+
+def side_by_side(
+    module: str, call: tuple[Any, ...], among: list[Version], rounds: int = 3
+) -> list[dict[str, Any]]:
+    """One call's best figures under each version, in turns. The call may use only names that all have."""
+    return _best_of([[in_new_process(module, *call, version=each) for each in among] for _ in range(rounds)])
