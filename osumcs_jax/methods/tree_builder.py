@@ -36,7 +36,7 @@ def _by_builder(x: np.ndarray, y: np.ndarray, counts: np.ndarray, depth: int, ra
     splitter = _splitter.BestSplitter(_criterion.MSE(1, rows), tried, MIN_SAMPLES_LEAF, 0.0, random, None)
     builder = _tree.DepthFirstTreeBuilder(splitter, 2 * MIN_SAMPLES_LEAF, MIN_SAMPLES_LEAF, 0.0, depth, 0.0)
     # From scikit-learn 1.10, a tree also takes each column's number of categories, or -1 for a number.
-    categories = [np.full(columns, -1, np.intp)] if hasattr(_tree.Tree, "n_categories") else []
+    categories = [np.full(columns, -1, np.intp)] if hasattr(_tree.Tree, "_n_categories") else []
     tree = _tree.Tree(columns, np.ones(1, np.intp), 1, *categories)
     builder.build(tree, x, y[:, None], counts, None)
     return tree
