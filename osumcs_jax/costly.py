@@ -4,6 +4,7 @@ Labels are a float array of (rows, costly columns), NaN where a row has none. A 
 position of its level.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -54,6 +55,14 @@ class Built(NamedTuple):
     y: np.ndarray | None = None  # None when the outcome is cheap.
     offset: np.ndarray | None = None  # The whole offset; None unless it depends on a costly column.
 
+    @property
+    def finite(self) -> np.ndarray:
+        """Which rows are within the domain of every transform."""
+        finite = np.isfinite(self.x).all(1)
+        for part in (self.y, self.offset):
+            finite &= True if part is None else np.isfinite(part)
+        return finite
+
 
 @dataclass(frozen=True, eq=False)
 class CostlyModel:
@@ -86,6 +95,28 @@ class CostlyModel:
     def outcome_only(self) -> bool:
         """Whether every covariate is cheap, so that the built outcome can stand for the labels."""
         return not self.varying and not self.offset_varies
+
+    @property
+    def numbers_per_row(self) -> int:
+        """About how many a row's completions take, with the guesses that they are built from."""
+        widths = [
+            {"binary": 2, "category": len(column.levels)}.get(column.kind, 3) for column in self.columns
+        ]
+        each = len(self.varying) + len(self.columns) + 3
+        return 0 if self.outcome_only else min(math.prod(widths), MAX_COMPLETIONS) * each
+
+    def try_build(self, rows: np.ndarray, values: np.ndarray) -> Built:
+        with np.errstate(all="ignore"):
+            return self.build(rows, values)
+
+    def outcomes(self, rows: np.ndarray, built: Built) -> np.ndarray:
+        """Those of the rows that were built, cheap or not."""
+        return np.asarray(built.y) if self.outcome is None else self.outcome[rows]
+
+    def explain(self, rows: np.ndarray, values: np.ndarray) -> str:
+        """The term that these rows take outside its domain, in brackets, if `build` can name it."""
+        explain = getattr(self.build, "explain", None)
+        return "" if explain is None else f" ({explain(rows, values)})"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A whole study in one call, and the estimate from a sample drawn elsewhere."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,18 +8,14 @@ import numpy as np
 
 from osumcs_jax.core.families import Family
 from osumcs_jax.estimation.alignment import align_history, align_returned, align_rows
+from osumcs_jax.estimation.costly_arrays import OUTCOME, costly_values, describe_costly
 from osumcs_jax.estimation.drawing import Sampling, start_sampling
+from osumcs_jax.estimation.inputs import coefficient_names
+from osumcs_jax.estimation.labels import has_label
 from osumcs_jax.estimation.problem import Problem, build_problem
 from osumcs_jax.estimation.results import Result
 from osumcs_jax.estimation.sampling import ExactSampler, fit_sampling
-from osumcs_jax.estimation.validation import (
-    as_numbers,
-    as_vector,
-    check_budget,
-    check_outcomes,
-    name_rows,
-    outside_support,
-)
+from osumcs_jax.estimation.validation import as_matrix, as_numbers, as_vector, check_budget, name_rows
 from osumcs_jax.messages import listed
 from osumcs_jax.methods import own
 from osumcs_jax.methods.method import Method, recipe_of
@@ -33,34 +29,16 @@ class LabelError(ValueError):
 
     Attributes:
         rows, labels: The positions and values of every valid label obtained so far.
-        known: The same as one value for each pool row, NaN elsewhere. Pass it to `estimate` to go on.
+        known: The same for each pool row, NaN elsewhere. Pass it to `estimate` to go on.
         returned: What the failing call of `label` returned, if it did.
     """
 
     def __init__(self, message: str, known: np.ndarray | None = None, returned: Any = None) -> None:
         super().__init__(message)
         self.known = np.empty(0) if known is None else known
-        self.rows = np.flatnonzero(~np.isnan(self.known))
+        self.rows = np.flatnonzero(has_label(self.known))
         self.labels = self.known[self.rows]
         self.returned = returned
-
-
-def _labels_so_far(argument: str, values: Any, size: int, family: Family) -> np.ndarray:
-    y = as_vector(argument, values, size, finite=False)
-    rows = np.flatnonzero(~np.isnan(y))
-    check_outcomes(argument, y[rows], family, rows)
-    return y
-
-
-def _store(y: np.ndarray, rows: np.ndarray, returned: Any, family: Family) -> None:
-    """Keep the valid labels, then complain of the others."""
-    values = as_numbers("What label returned", returned)
-    if values.shape not in ((len(rows),), (len(rows), 1)):
-        raise ValueError(f"label was asked for {len(rows):,} rows but returned shape {values.shape}.")
-    values = values.reshape(-1)
-    valid = ~outside_support(values, family)
-    y[rows[valid]] = values[valid]
-    check_outcomes("What label returned", values, family, rows)
 
 
 def _settings(method: Any, target: str, criterion: Any, surrogate_family: Any, options: Any) -> Settings:
@@ -69,6 +47,15 @@ def _settings(method: Any, target: str, criterion: Any, surrogate_family: Any, o
         check_choice("method", method, METHODS)
     recipe = recipe_of(method).with_defaults(criterion=criterion, options=options)
     return Settings(recipe, target, recipe.criterion, surrogate_family, recipe.options or Options())
+
+
+def _roles(X: Any, y: Any, s: Any, costly: Any, names: Sequence[str] | None) -> dict[str, Any]:
+    """The surrogates and the costly columns, as `build_problem` takes them."""
+    if costly is None:
+        return {"s": s}
+    size, width = as_matrix("X", X).shape
+    model, surrogates = describe_costly(costly, coefficient_names(X, names, width)[0], y, s, size)
+    return {"s": surrogates, "costly": model}
 
 
 def _schedule(recipe: Recipe, budget: int, in_hand: int, problem: Problem) -> tuple[int, list[int]]:
@@ -105,6 +92,8 @@ def estimate(
     target: str = "population",
     criterion: Any = "A",
     waves: int = 1,
+    costly: Mapping[Any, Any] | None = None,
+    y: Any = None,
     offset: Any = None,
     extra: Any = None,
     known: Any = None,
@@ -127,6 +116,10 @@ def estimate(
         criterion: What the design minimises: "A" (the sum of variances), "standardized" (the same, free
             of units), "prediction", or coefficients and contrasts as in `Result.wald_test`.
         waves: The budget is spent in this many equal parts; `efficient` learns again before each.
+        costly: Each costly column of X, by name or position, with its surrogates or None; and "y" if the
+            outcome is costly too. `label` then returns a column for each, as `known` has, and what X holds
+            in those columns is never read.
+        y: The outcome of every row, if `costly` does not list it.
         extra: Columns that help predict y without entering the GLM.
         known: Outcomes of pool rows that are labelled already, NaN elsewhere.
         history: Labelled rows from outside the pool.
@@ -141,15 +134,19 @@ def estimate(
     if not callable(label):
         raise ValueError("label must be a function of row positions, such as lambda rows: y[rows].")
     seed, budget = check_count("seed", seed, 0), check_count("budget", budget)
-    s, offset, extra, known = align_rows(X, s=s, offset=offset, extra=extra, known=known)
-    columns = {"offset": offset, "extra": extra, "history": align_history(history, X, s, extra, names)}
-    problem = build_problem(
-        X, s, family, **columns, names=names, dtype=dtype, device=device, keep_x=recipe.has_own_code
+    if y is not None and (costly is None or (isinstance(costly, Mapping) and OUTCOME in costly)):
+        raise ValueError("y is for a cheap outcome, beside costly covariates. Pass labels in hand as known.")
+    s, offset, extra, known, y, costly = align_rows(
+        X, s=s, offset=offset, extra=extra, known=known, y=y, costly=costly
     )
-    y = np.full(problem.size, np.nan)
-    if known is not None:
-        y[:] = _labels_so_far("known", known, problem.size, problem.family)
-    sampling = start_sampling(problem.size, ~np.isnan(y))
+    columns = {"offset": offset, "extra": extra, "history": align_history(history, X, s, extra, names)}
+    columns |= _roles(X, y, s, costly, names)
+    problem = build_problem(
+        X, family=family, **columns, names=names, dtype=dtype, device=device, keep_x=recipe.has_own_code
+    )
+    rules = problem.label_rules
+    labels = rules.none() if known is None else rules.read("known", known).copy()
+    sampling = start_sampling(problem.size, has_label(labels))
     in_hand = int(sampling.included.sum())
     pilot_size, sizes = _schedule(recipe, budget, in_hand, problem)
     settings = _rehearsed(problem, settings)
@@ -158,22 +155,22 @@ def estimate(
     def obtain(rows: np.ndarray) -> None:
         nonlocal returned
         returned = label(rows.copy())
-        _store(y, rows, align_returned(X, rows, returned), problem.family)
+        rules.store(labels, rows, align_returned(X, rows, returned))
         returned = None
 
-    sampler = ExactSampler(problem, settings, sampling, y, seed, obtain)
+    sampler = ExactSampler(problem, settings, sampling, labels, seed, obtain)
     try:
         run_waves(settings.method, sampler, pilot_size, sizes)
-        return fit_sampling(problem, settings, sampler.sampling, y)
+        return fit_sampling(problem, settings, sampler.sampling, labels)
     except KeyboardInterrupt as interrupt:
-        interrupt.known = y  # type: ignore[attr-defined]
+        interrupt.known = labels  # type: ignore[attr-defined]
         interrupt.add_note("The labels obtained so far are in this exception's `known`.")
         raise
     except Exception as error:
         raise LabelError(
-            f"The study stopped on {type(error).__name__}: {error}\nThe {np.count_nonzero(~np.isnan(y)):,} "
+            f"The study stopped on {type(error).__name__}: {error}\nThe {has_label(labels).sum():,} "
             "labels so far are in this error's `rows` and `labels`; pass known=error.known to go on.",
-            y,
+            labels,
             returned,
         ) from error
 
@@ -188,6 +185,7 @@ def estimate_from_sample(
     surrogate_family: Any = None,
     target: str = "population",
     *,
+    costly: Mapping[Any, Any] | None = None,
     offset: Any = None,
     extra: Any = None,
     history: History | None = None,
@@ -199,19 +197,26 @@ def estimate_from_sample(
 ) -> Result:
     """Fit the GLM to a sample drawn elsewhere.
 
-    Every array covers the whole pool, and y is NaN on unlabelled rows. `probabilities` holds each row's
-    chance of being labelled, or one number for all; it may be NaN on unlabelled rows. `uniform` and
-    `osumc` both give the weighted fit. The other arguments are those of `estimate`.
+    Every array covers the whole pool. On unlabelled rows y is NaN or, with `costly`, the columns that it
+    lists are. `probabilities` holds each row's chance of being labelled, or one number for all; it may be
+    NaN on unlabelled rows. `uniform` and `osumc` both give the weighted fit. The other arguments are those
+    of `estimate`.
     """
     settings = _settings(method, target, "A", surrogate_family, options)
-    y, s, probabilities, offset, extra = align_rows(
-        X, y=y, s=s, probabilities=probabilities, offset=offset, extra=extra
+    y, s, probabilities, offset, extra, costly = align_rows(
+        X, y=y, s=s, probabilities=probabilities, offset=offset, extra=extra, costly=costly
     )
     columns = {"offset": offset, "extra": extra, "history": align_history(history, X, s, extra, names)}
+    columns |= _roles(X, y, s, costly, names)
     keep_x = settings.method.has_own_code
-    problem = build_problem(X, s, family, **columns, names=names, dtype=dtype, device=device, keep_x=keep_x)
-    y = _labels_so_far("y", y, problem.size, problem.family)
-    labelled = ~np.isnan(y)
+    problem = build_problem(
+        X, family=family, **columns, names=names, dtype=dtype, device=device, keep_x=keep_x
+    )
+    if costly is None:
+        y = problem.label_rules.read("y", y)
+    else:
+        y = problem.label_rules.read("The sample", costly_values(columns["costly"], as_matrix("X", X), y))
+    labelled = has_label(y)
     if np.ndim(probabilities) == 0:
         probabilities = np.broadcast_to(as_numbers("probabilities", probabilities), problem.size)
     probabilities = as_vector("probabilities", probabilities, problem.size, finite=False)

@@ -1,6 +1,7 @@
 """Expected standard errors after further labels, from the labels so far."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -8,9 +9,25 @@ from jax.typing import ArrayLike
 from osumcs_jax.estimation.drawing import UNDRAWN, Sampling, without_pilot
 from osumcs_jax.estimation.problem import Problem
 from osumcs_jax.estimation.sampling import raise_probabilities, training_rows
+from osumcs_jax.methods.batch import Batch, Labelled
+from osumcs_jax.methods.completed import completed_covariance
+from osumcs_jax.methods.costly_steps import as_ordinary
 from osumcs_jax.methods.expected import expected_covariance, expected_squares
 from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.settings import Settings
+
+# A covariance, from each row's factor in its variance: (1 − π)/π for labelling, or one for the population.
+Expectation = Callable[[ArrayLike], ArrayLike]
+
+
+def _expectations(batch: Batch, labelled: Labelled, imputes: bool) -> list[Expectation]:
+    """That of the method's estimator, and that of a plain fit."""
+    if batch.costly is not None:
+        if not batch.costly[0].model.outcome_only:
+            return [partial(completed_covariance, batch, labelled, imputes=each) for each in (imputes, False)]
+        batch, labelled = as_ordinary(batch, labelled)
+    coef, *squares = expected_squares(batch, labelled, imputes)
+    return [partial(expected_covariance, batch.family, batch.pool, coef, each) for each in squares]
 
 
 def forecast(
@@ -20,7 +37,7 @@ def forecast(
     undrawn, finite_pool = sampling.wave == UNDRAWN, settings.target == "pool"
     recipe = recipe_of(settings.method)
     keeps_pilot = recipe.spending.keeps_pilot
-    labelled = training_rows(problem, sampling, y, pilot_only=not keeps_pilot)
+    problem, labelled = training_rows(problem, sampling, y, pilot_only=not keeps_pilot)
 
     real = slice(len(problem.names))
 
@@ -31,14 +48,12 @@ def forecast(
     with problem.computing():
         batch = problem.batch(settings, [(0,)])
         score, valid = recipe.design(batch, labelled).score, batch.pool.valid
-        coef, ours, plain = expected_squares(batch, labelled, recipe.estimator.imputes)
+        ours, plain = _expectations(batch, labelled, recipe.estimator.imputes)
 
-        def covariance(squares: ArrayLike, factor: ArrayLike) -> np.ndarray:
-            return np.asarray(
-                expected_covariance(problem.family, batch.pool, coef, squares, factor)[0], float
-            )
+        def covariance(expect: Expectation, factor: ArrayLike) -> np.ndarray:
+            return np.asarray(expect(factor), float)[0]
 
-        census = covariance(plain, valid.astype(problem.dtype))
+        census = covariance(plain, np.asarray(valid, problem.dtype))
         floor, available = (
             problem.blocked((sampling if keeps_pilot else without_pilot(sampling)).probabilities),
             problem.blocked(undrawn, bool),
@@ -51,7 +66,9 @@ def forecast(
                 raised, _ = raise_probabilities(
                     score, valid, floor, available, mix=float(settings.options.mix), size=int(budget)
                 )
-            designed.append(errors(covariance(ours, 1 / raised.clip(1e-30) - 1) + (not finite_pool) * census))
+            designed.append(
+                errors(covariance(ours, 1 / np.asarray(raised).clip(1e-30) - 1) + (not finite_pool) * census)
+            )
             total = min(problem.size - undrawn.sum() + budget, problem.size)
             uniform.append(errors(census * (problem.size / total - finite_pool)))
     return np.array(designed), np.array(uniform)

@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from osumcs_jax.costly import CostlyModel
 from osumcs_jax.estimation.contrasts import contrast_matrix
+from osumcs_jax.estimation.costly_inputs import (
+    CostlyInputs,
+    check_costly_method,
+    codes_as_categories,
+    describe_inputs,
+    scale_cheap_columns,
+)
 from osumcs_jax.estimation.helpers import Helpers, encode_helpers
 from osumcs_jax.estimation.scaling import Scaling, fit_scaling
 from osumcs_jax.estimation.validation import as_matrix, as_vector, check_finite, check_outcomes, column_names
@@ -23,9 +31,12 @@ class Inputs(NamedTuple):
     helpers: Helpers
     scaling: Scaling
     history: History | None
+    costly: CostlyInputs | None = None
 
     def check(self, settings: Settings) -> None:
         """Raise if the settings do not suit this pool."""
+        if self.costly is not None:
+            check_costly_method(settings, self.costly.model, self.history is not None)
         check_method(recipe_of(settings.method), self.helpers, self.history is not None)
         criterion_contrast(settings.criterion, self.names)
         if recipe_of(settings.method).needs_surrogate:
@@ -41,16 +52,26 @@ def check_inputs(
     extra: Any = None,
     names: Sequence[str] | None = None,
     history: History | None = None,
+    costly: CostlyModel | None = None,
 ) -> Inputs:
     """`family` needs only a `name` and a `support`."""
     matrix = as_matrix("X", X)
     size, columns = matrix.shape
     names, given = coefficient_names(X, names, columns)
     offset = None if offset is None else as_vector("offset", offset, size)
-    helpers = encode_helpers(s, extra, size)
-    scaling = fit_scaling(matrix, given)
+    if costly is None:
+        helpers, scaling, described = encode_helpers(s, extra, size), fit_scaling(matrix, given), None
+    else:
+        if costly.outcome is not None:
+            check_outcomes("The outcome", costly.outcome, family)
+        offset = np.zeros(size) if costly.offset_varies else offset
+        helpers = encode_helpers(codes_as_categories(costly, s, size), extra, size)
+        scaling, described = (
+            scale_cheap_columns(costly, matrix, names),
+            describe_inputs(costly, matrix, helpers),
+        )
     past = None if history is None else _check_history(history, family, columns, helpers, offset is not None)
-    return Inputs(matrix, names, offset, helpers, scaling, past)
+    return Inputs(matrix, names, offset, helpers, scaling, past, described)
 
 
 def coefficient_names(X: Any, names: Sequence[str] | None, columns: int) -> tuple[tuple[str, ...], Any]:

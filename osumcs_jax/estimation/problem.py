@@ -1,6 +1,6 @@
 """A user's pool, laid out for the kernels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from osumcs_jax.core.blocks import Extent, Pool
 from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.families import BINOMIAL, GAUSSIAN, POISSON, SUPPORT_RANGES, Family, get_family
+from osumcs_jax.estimation.costly_inputs import CostlyInputs, check_costly_method, scale_to_labels
 from osumcs_jax.estimation.helpers import Helpers
 from osumcs_jax.estimation.inputs import (
     Inputs,
@@ -17,9 +18,11 @@ from osumcs_jax.estimation.inputs import (
     criterion_contrast,
     each_surrogate_family,
 )
+from osumcs_jax.estimation.labels import LabelRules
 from osumcs_jax.estimation.scaling import Scaling
 from osumcs_jax.estimation.validation import as_matrix, check_outcomes, column_names, outside_support
 from osumcs_jax.methods.batch import Batch, Labelled, Past
+from osumcs_jax.methods.filling import CostlyPool
 from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
 from osumcs_jax.runtime.layout import aligned_zeros, borrow, choose_shape, takes_whole_pools, to_blocks
@@ -50,6 +53,19 @@ class Problem:
     columns: tuple[str, ...] | None = None  # The names that the columns of X came with.
     shape: Shape | None = None  # None if the pool has its own.
     survey: Any = None
+    costly: tuple[CostlyInputs, ...] = ()  # One for each replication, if labels hold more than the outcome.
+
+    @property
+    def label_rules(self) -> LabelRules:
+        return LabelRules(self.size, self.family, self.costly[0].model if self.costly else None)
+
+    def scaled_to(self, rows: np.ndarray, values: np.ndarray, weight: np.ndarray | None = None) -> "Problem":
+        """With working coordinates that suit the varying columns, which only their labels can tell."""
+        if not (self.costly and len(rows)):
+            return self
+        self.label_rules.check("A label", rows, values)
+        weight = np.ones(len(rows)) if weight is None else weight
+        return replace(self, scaling=scale_to_labels(self.scaling, self.costly[0], rows, values, weight))
 
     def computing(self) -> Any:
         return computing(self.dtype, self.device)
@@ -61,9 +77,10 @@ class Problem:
     def labelled(self, rows: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Labelled:
         """Host arrays as a batch of one, padded to a compiled size. y may have several columns."""
         padding = (0, (self.shape.capacity if self.shape else sample_capacity)(len(rows)) - len(rows))
+        dtype = self.dtype if y.ndim == 1 else float  # Rows are built from costly values on the host.
         return Labelled(
             np.pad(rows, padding).astype(np.int32)[None],
-            np.pad(y.T, [(0, 0)] * (y.ndim - 1) + [padding], constant_values=1).astype(self.dtype)[None],
+            np.pad(y.T, [(0, 0)] * (y.ndim - 1) + [padding], constant_values=1).astype(dtype)[None],
             np.pad(weight, padding).astype(self.dtype)[None],
         )
 
@@ -76,6 +93,8 @@ class Problem:
     def batch(self, settings: Settings, seeds: list[tuple[int, ...]], *, census: bool = True) -> Batch:
         """What the methods need, once the settings are known to suit this pool."""
         recipe = recipe_of(settings.method)
+        if self.costly:
+            check_costly_method(settings, self.costly[0].model, self.past is not None)
         check_method(recipe, self.helpers, self.past is not None)
         criterion, contrast = criterion_contrast(settings.criterion, self.names)
         count, columns = len(seeds), len(self.names)
@@ -107,8 +126,16 @@ class Problem:
             past=self.past,
             given_x=self.given_x,
             survey=self.survey,
+            costly=self._costly_pools(count) if self.costly else None,
             census=census,
         )
+
+    def _costly_pools(self, count: int) -> list[CostlyPool]:
+        centres, scales = (np.broadcast_to(part, (count, len(self.names))) for part in self.scaling[:2])
+        return [
+            CostlyPool(model, self.size, own, centre[list(model.varying)], scale[list(model.varying)])
+            for (model, own, *_), centre, scale in zip(self.costly, centres, scales, strict=True)
+        ]
 
     def _surrogate_families(self, chosen: Any) -> tuple[Family, ...]:
         families = []
@@ -150,9 +177,12 @@ def build_problem(
     with computing(dtype, device):
         on_cpu = (device or jax.local_devices()[0]).platform == "cpu" and not takes_whole_pools()
         readable = on_cpu and matrix.flags.forc and matrix.dtype == dtype == np.float64
+        costly = columns.get("costly")
+        readable &= costly is None or costly.outcome_only
         in_place = readable and not for_sweep and matrix.nbytes > _LARGEST_COPY and size > 2 * BLOCK
+        working = _WORKING_COLUMNS + (0 if costly is None else costly.numbers_per_row)
         require_memory(
-            (size * (width * (keep_x + (not in_place)) + _WORKING_COLUMNS) + 12 * width**2) * dtype.itemsize,
+            (size * (width * (keep_x + (not in_place)) + working) + 12 * width**2) * dtype.itemsize,
             f"A pool of {size:,} rows by {width:,} columns",
             "Use fewer rows or columns, or dtype='float32'.",
             device,
@@ -180,6 +210,7 @@ def build_problem(
         given_x,
         None if own_names is None else tuple(own_names),
         shape if shape.shared else None,
+        costly=() if inputs.costly is None else (inputs.costly,),
     )
 
 
@@ -189,10 +220,15 @@ def _lay_out_pool(inputs: Inputs, shape: Shape, dtype: np.dtype, in_place: bool)
     for index, column in enumerate(inputs.helpers.columns):
         helpers[:, :, index] = to_blocks(column, dtype, shape=blocks)
     real = np.array([[-(-len(X) // shape.block_rows)], [X.shape[1]]], np.int32)
-    return Pool(
+    x: Any = (
         borrow(X, scaling.centre, scaling.scale)
         if in_place
-        else to_blocks(X, dtype, scaling.apply, shape=shape[:3]),
+        else to_blocks(X, dtype, scaling.apply, shape=shape[:3])
+    )
+    if inputs.costly is not None and inputs.costly.model.varying:
+        x[:, :, list(inputs.costly.model.varying)] = 0
+    return Pool(
+        x,
         helpers,
         None if inputs.offset is None else to_blocks(inputs.offset, dtype, shape=blocks),
         to_blocks(np.ones(len(X), bool), bool, shape=blocks),

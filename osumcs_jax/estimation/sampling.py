@@ -20,6 +20,7 @@ from osumcs_jax.estimation.drawing import (
     uniform_wave,
     without_pilot,
 )
+from osumcs_jax.estimation.labels import has_label
 from osumcs_jax.estimation.notes import report, safeguard_notes
 from osumcs_jax.estimation.problem import Problem
 from osumcs_jax.estimation.results import Result
@@ -32,16 +33,18 @@ from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.settings import Settings
 
 
-def training_rows(problem: Problem, sampling: Sampling, y: np.ndarray, *, pilot_only: bool) -> Labelled:
-    """The labels that a design learns from."""
-    has_label = ~np.isnan(y).reshape(len(y), -1).any(1)
-    if not pilot_only:
-        rows = np.flatnonzero(sampling.included & has_label)
-        return problem.labelled(rows, y[rows], 1 / sampling.probabilities[rows])
-    pilot, known = sampling.wave == PILOT, sampling.wave == KNOWN
-    rows = np.flatnonzero((pilot | known) & has_label)
-    weight = np.where(known[rows], 1.0, (problem.size - known.sum()) / max(pilot.sum(), 1))
-    return problem.labelled(rows, y[rows], weight)
+def training_rows(
+    problem: Problem, sampling: Sampling, y: np.ndarray, *, pilot_only: bool
+) -> tuple[Problem, Labelled]:
+    """The labels that a design learns from, and the problem scaled to them."""
+    if pilot_only:
+        pilot, known = sampling.wave == PILOT, sampling.wave == KNOWN
+        rows = np.flatnonzero((pilot | known) & has_label(y))
+        weight = np.where(known[rows], 1.0, (problem.size - known.sum()) / max(pilot.sum(), 1))
+    else:
+        rows = np.flatnonzero(sampling.included & has_label(y))
+        weight = 1 / sampling.probabilities[rows]
+    return problem.scaled_to(rows, y[rows], weight), problem.labelled(rows, y[rows], weight)
 
 
 @kernel(static=())
@@ -70,9 +73,9 @@ class ExactSampler:
         self._keep(uniform_wave(self.sampling, size, self.seed))
 
     def consult(self, design: Step, *, pilot_only: bool) -> Design:
-        labelled = training_rows(self.problem, self.sampling, self.y, pilot_only=pilot_only)
+        problem, labelled = training_rows(self.problem, self.sampling, self.y, pilot_only=pilot_only)
         with self.problem.computing():  # Not round the whole loop: `label` runs under the caller's settings.
-            return design(self.problem.batch(self.settings, [(self.seed, self._next_wave)]), labelled)
+            return design(problem.batch(self.settings, [(self.seed, self._next_wave)]), labelled)
 
     def set_pilot_aside(self) -> None:
         self.sampling = without_pilot(self.sampling)
@@ -137,7 +140,7 @@ def fit_sampling(
     if len(rows) <= columns:
         raise ValueError(f"{len(rows)} labels are too few for {columns} coefficients. Label more rows.")
     weight = 1 / sampling.probabilities[rows]
-    labelled = problem.labelled(rows, y[rows], weight)
+    problem, labelled = problem.scaled_to(rows, y[rows], weight), problem.labelled(rows, y[rows], weight)
     with problem.computing():
         batch = problem.batch(settings, [(seed,)])
         estimate = problem.unpadded(recipe.estimator(batch, labelled.as_one_budget(), None))
@@ -145,10 +148,10 @@ def fit_sampling(
         problem,
         estimate,
         rows,
-        y[rows],
+        problem.label_rules.outcomes(rows, y[rows]),
         weight,
         method=recipe.name,
         target=settings.target,
-        labels=int(np.count_nonzero(~np.isnan(y).reshape(len(y), -1).any(1))),
+        labels=int(np.count_nonzero(has_label(y))),
         uniform_equivalent=_uniform_equivalent(problem, batch, estimate),
     )

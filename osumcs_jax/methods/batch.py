@@ -75,6 +75,7 @@ class Batch:
     past: Past | None = None
     given_x: Any = None  # X as it was given, if a user's function is to see it.
     survey: Any = None  # A `core.survey.Survey`, if the rows have weights or clusters.
+    costly: Any = None  # A `CostlyPool` for each replication, if labels hold more than the outcome.
     census: bool = False  # Whether estimates carry `census_cov`, which costs a pass of its own.
     _memo: dict[Any, Any] = field(default_factory=dict, init=False)
 

@@ -37,6 +37,8 @@ class Step:
     reach: float = math.inf
 
     def __call__(self, *arguments: Any) -> Any:
+        if arguments[0].costly is not None:
+            return import_module("osumcs_jax.methods.costly_steps").apply_step(self, *arguments)
         module, name = self.code.split(".")
         function = getattr(import_module(f"osumcs_jax.methods.{module}"), name)
         return function(*arguments) if self.own is None else function(self.own, *arguments)
