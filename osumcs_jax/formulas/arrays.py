@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from osumcs_jax.estimation.alignment import align_history, align_rows
-from osumcs_jax.formulas.cells import as_frame
+from osumcs_jax.formulas.cells import as_frame, own_copy
 from osumcs_jax.formulas.columns import clean_column
 from osumcs_jax.formulas.design_columns import checked_design, notice_empty
 from osumcs_jax.formulas.pool_tables import MAX_COLUMNS, PoolTables, unused_name
@@ -45,11 +45,9 @@ def _columns(values: Any, stem: str) -> pd.DataFrame:
         values = values.to_frame(stem if values.name is None else values.name)
     if hasattr(values, "columns") or isinstance(values, Mapping):
         table = as_frame(values).rename(columns=str)
-        # Arrow's buffers may be the user's own NumPy arrays, and pandas would not copy them.
-        table = table.take(np.arange(len(table))[::-1]).iloc[::-1] if _has_arrow(table) else table
-        table = table.copy()
-        table.attrs = {}
-        return table
+        if _has_arrow(table):
+            return pd.concat([own_copy(column) for _, column in table.items()], axis=1)
+        return pd.DataFrame(table, copy=True)
     array = np.array(values, subok=np.ma.isMaskedArray(values))
     if array.ndim == 1 and stem != "x":
         return pd.DataFrame({stem: array})

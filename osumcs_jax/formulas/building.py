@@ -1,5 +1,6 @@
 """A study's pool from a formula, a table and the roles of its columns."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from osumcs_jax.formulas.arrays import array_pool as array_pool
 from osumcs_jax.formulas.arrays import model_tables
 from osumcs_jax.formulas.assembling import complete_rows, count_trials, with_dot, with_model
-from osumcs_jax.formulas.cells import as_frame, cite, matching_columns, place
+from osumcs_jax.formulas.cells import PLAIN_NUMBER, as_frame, cite, matching_columns, place
 from osumcs_jax.formulas.columns import TableReader, Use, as_given
 from osumcs_jax.formulas.conforming import conform, numbers_of
 from osumcs_jax.formulas.design_columns import checked_design, notice_empty
@@ -103,8 +104,7 @@ def _other_columns(
         use = Use()
         for own, surrogates in roles.costly.items():
             if name in surrogates and not plain:
-                told = roles.kinds.get(own)
-                use |= model.uses[own] | Use(category=told == "category" or isinstance(told, list))
+                use |= _costly_use(model, roles, own)
         use = replace(use, words=use.words if use.category else [])
         if plain and set(reader.codes([name]).get(name, {}).values()) == {0, 1}:
             return numbers_of(reader.decoded(name))
@@ -121,10 +121,17 @@ def _other_columns(
     }
 
 
+def _costly_use(model: ModelFormula, roles: Roles, name: str) -> Use:
+    """A column is a category if it is said to be, or is compared with a code such as '250.10'."""
+    use, told = model.uses[name], roles.kinds.get(name)
+    coded = told is None and any(re.fullmatch(PLAIN_NUMBER, word) for word in use.words)
+    return use | Use(category=coded or told == "category" or isinstance(told, list))
+
+
 def _costly_fields(model: ModelFormula, roles: Roles, surrogates: pd.DataFrame) -> dict[str, dict[str, Any]]:
     fields = {}
     for name, own in roles.costly.items():
-        use, told = model.uses[name], roles.kinds.get(name)
+        use, told = _costly_use(model, roles, name), roles.kinds.get(name)
         # The family says what an outcome may be, whatever its surrogate's kind.
         if (
             told is None

@@ -41,6 +41,13 @@ def as_frame(data: Any) -> pd.DataFrame:
     return with_sorted_levels(table.to_pandas())
 
 
+def own_copy(column: pd.Series) -> pd.Series:
+    """A copy without attrs. An Arrow column may be a view of the user's array, which `copy` would keep."""
+    values = column.array
+    values = values.take(np.arange(len(values))) if isinstance(column.dtype, pd.ArrowDtype) else values.copy()
+    return pd.Series(values, column.index, column.dtype, column.name, copy=False)
+
+
 def with_sorted_levels(table: pd.DataFrame) -> pd.DataFrame:
     """Arrow lists unordered levels as it meets them, which would let row order pick the reference level."""
     for name in table.select_dtypes("category"):
@@ -116,9 +123,3 @@ def read_numbers(column: pd.Series, yes_no: bool = False) -> tuple[np.ndarray, n
     values = np.full(len(text), np.nan)
     values[number] = text[number].astype("float64[pyarrow]").to_numpy(np.float64)
     return values, ~number & ~text.isin(MISSING_NUMBER).to_numpy(bool)
-
-
-def clean_column(column: pd.Series) -> pd.Series:
-    from osumcs_jax.formulas import columns
-
-    return columns.clean_column(column)

@@ -19,6 +19,7 @@ from osumcs_jax.formulas.cells import (
     find_column,
     is_category,
     name_key,
+    own_copy,
     read_numbers,
 )
 from osumcs_jax.formulas.dates import date_text, days, holds_dates, plain_dates, read_dates
@@ -72,8 +73,7 @@ class TableReader:
 
     def cells(self, name: str) -> pd.Series:
         """The column as it stands, under the caller's spelling of its name."""
-        column = self.table.iloc[:, find_column(self.header, name)]
-        return pd.Series(column.array, self.table.index, column.dtype, name, copy=True)
+        return own_copy(self.table.iloc[:, find_column(self.header, name)]).rename(name)
 
     def decoded(self, name: str) -> pd.Series:
         """The same, but a labelled column that is no yes or no gives the numbers that its file stores."""
@@ -279,7 +279,7 @@ def _check_spellings(column: pd.Series, declared: bool) -> None:
 
 
 def _notice_gap_words(column: pd.Series, use: Use) -> None:
-    if words := [word for word in _gap_words(as_text(column), use) if word]:
+    if words := _gap_words(as_text(column.cat.categories.to_series()), use):
         warn(
             [
                 f"Column {quoted(column.name)} has the text {listed(map(quoted, words))}, which is taken as "

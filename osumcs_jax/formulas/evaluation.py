@@ -59,7 +59,7 @@ def _as_column(column: pd.Series) -> Any:
     return days(column) if holds_dates(column) else column.to_numpy(np.float64)
 
 
-def _text_as_numbers(words: Collection[Any]) -> np.ndarray | None:
+def text_as_numbers(words: Collection[Any]) -> np.ndarray | None:
     """Numerals, yes and no, or dates."""
     text = pd.Series(list(words), dtype=object)
     numbers, _ = read_numbers(text, yes_no=True)
@@ -136,7 +136,7 @@ class _Walk:
             values = np.asarray(values)
             return values.astype(np.int64) if values.dtype == bool else values
         levels = [values] if isinstance(values, str) else values.categories
-        numbers = _text_as_numbers(levels)
+        numbers = text_as_numbers(levels)
         codes = self._evaluator.codes.get(self._expression.column(node) or "", {})
         if numbers is None and all(level in codes for level in levels):
             numbers = np.array([codes[level] for level in levels])
@@ -200,7 +200,8 @@ class _Walk:
         if name == "np.where":
             return self._where(node)
         if name == "np.clip":
-            return np.clip(*_by_row(*map(self.numbers, node.args)), **self._keywords(node))
+            parts = [None if ast.unparse(part) == "None" else self.numbers(part) for part in node.args]
+            return np.clip(*_by_row(*parts), **self._keywords(node))
         settings, keywords = [self._setting(part) for part in others], self._keywords(node)
         if name == "C":
             return Declared(self.value(first), *settings, **keywords)
@@ -250,7 +251,7 @@ def _compare_text(compare: Any, first: Any, second: Any) -> Any:
     if compare not in (operator.eq, operator.ne):
         if column.ordered and word in levels:
             levels, word = np.arange(len(levels)), levels.tolist().index(word)
-        elif (numbers := _text_as_numbers([*levels, word])) is not None:
+        elif (numbers := text_as_numbers([*levels, word])) is not None:
             levels, word = numbers[:-1], numbers[-1]
         else:
             raise TypeError(f"the levels beside {quoted(word)} have no order. Name them with 'in'.")

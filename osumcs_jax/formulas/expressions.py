@@ -33,6 +33,9 @@ ELEMENTWISE = {
 ELEMENTWISE |= {
     name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs")
 }
+# Yes and no reach a function as numbers.
+ELEMENTWISE |= {f"np.bitwise_{name}": getattr(np, f"logical_{name}") for name in ("and", "or", "xor", "not")}
+ELEMENTWISE["np.invert"] = np.logical_not
 # For each other function, how many of its first arguments may read columns.
 _DATA_ARGUMENTS = dict.fromkeys([*STATEFUL, "C", "I", "offset", "exp10", "np.round", "np.isin"], 1)
 _DATA_ARGUMENTS |= {"np.where": 3, "np.clip": 3, "Q": 0} | dict.fromkeys(CONTRASTS, 0)
@@ -189,10 +192,17 @@ class Expression:
         if name in BASES:
             self._check_basis_size(node)
         if name in ("C", "np.isin"):
-            use = Use(category=name == "C", words=_words(settings))
+            # The keys of custom contrasts name columns, not levels.
+            levels = [
+                part
+                for part in settings
+                if not isinstance(part, ast.Dict) and function_name(part) != "contr.custom"
+            ]
+            use = Use(category=name == "C", words=_words(levels))
         elif name != "I":
             use = Use(number=name != "np.where" and not name.startswith("np.logical"))
-        return [(argument, use) for argument in data]
+        open_ends = name == "np.clip"
+        return [(part, use) for part in data if not (open_ends and ast.unparse(part) == "None")]
 
     def _check_setting(self, node: ast.AST) -> None:
         """A list, a reference level or a knot reads no column, so no row's value depends on another's."""

@@ -9,7 +9,7 @@ from osumcs_jax.costly import CostlyColumn
 from osumcs_jax.formulas.cells import MISSING_WORDS, is_category, name_key, read_numbers
 from osumcs_jax.formulas.columns import FEW_LEVELS, Use, cell_text, sorted_levels
 from osumcs_jax.formulas.pool_tables import LabelColumn
-from osumcs_jax.messages import listed, quoted, warn
+from osumcs_jax.messages import listed, quoted
 
 # A category needs two levels to have a coefficient, even before any label has shown what they are.
 _UNSEEN_LEVELS = ("(first level)", "(second level)")
@@ -60,15 +60,7 @@ def infer_column(name: str, surrogates: pd.DataFrame, use: Use, told: str | list
         return LabelColumn(name, told or ("number" if columns or use.number else "any"), names)
     shown = [_surrogate_levels(column, use) for column in columns]
     levels = next((levels for levels in shown if levels), [])
-    lacking = [word for word in dict.fromkeys(use.words) if match_level(word, levels) is None]
-    if levels and lacking:
-        warn(
-            [
-                f"The formula names {listed(map(quoted, lacking))}, which the surrogate of {quoted(name)} "
-                f"never shows. Its levels are {listed(map(quoted, levels))}; check the spelling."
-            ]
-        )
-    return LabelColumn(name, "category", names, (*levels, *lacking))
+    return LabelColumn(name, "category", names, tuple(levels or dict.fromkeys(use.words)))
 
 
 def match_level(word: str, levels: Sequence[str]) -> str | None:

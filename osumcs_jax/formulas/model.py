@@ -17,7 +17,7 @@ from osumcs_jax.estimation.description import ModelDescription
 from osumcs_jax.estimation.validation import describe_support, outside_support
 from osumcs_jax.formulas.dates import days, holds_dates
 from osumcs_jax.formulas.labels import settle
-from osumcs_jax.formulas.pool_tables import PoolTables
+from osumcs_jax.formulas.pool_tables import ANY_OUTCOME, PoolTables
 from osumcs_jax.messages import listed, quoted
 from osumcs_jax.settings import History
 
@@ -97,7 +97,14 @@ class LabelledModel:
         self._columns, self._values = _settled(
             pool, labels.set_axis(pool.costly_names(), axis=1) if pool.costly is None else labels
         )
-        self.y = pool.on_model_scale(self._values[:, 0]) if pool.costly is None else self._values
+        self.y = self._values if pool.costly is not None else self._plain_outcome(self._values[:, 0])
+
+    def _plain_outcome(self, labels: np.ndarray) -> np.ndarray:
+        y, subgroup = self._pool.on_model_scale(labels), self._pool.vector("subgroup")
+        if subgroup is not None:
+            y = np.where((subgroup == 0) & ~np.isnan(labels) & ~np.isfinite(y), ANY_OUTCOME, y)
+        trials = self._pool.vector("trials")
+        return y if trials is None else y / trials
 
     @cached_property
     def build(self) -> "RowBuilder":
@@ -146,7 +153,7 @@ class LabelledModel:
             "X": np.ascontiguousarray(X),
             "s": _predictors(tables.get("surrogate")),
             "offset": pool.vector("offset"),
-            "extra": _predictors(tables.get("extra")),
+            "extra": _predictors(self._extra()),
             "names": self.names,
             "history": self._history(),
         }
@@ -158,6 +165,15 @@ class LabelledModel:
         }
         optional |= {"weights": weights, "trials": pool.vector("trials"), "costly": self._costly_model()}
         return arguments | {name: value for name, value in optional.items() if value is not None}
+
+    def _extra(self) -> pd.DataFrame | None:
+        """Models of costly columns see only the cheap part of X, so they get the other covariates here."""
+        pool = self._pool
+        columns = dict(pool.tables.get("extra", {}).items())
+        for name in self.build.hidden_columns() if pool.costly is not None else ():
+            if name not in pool.names("surrogate"):
+                columns.setdefault(name, pool.tables["covariate"][name])
+        return pd.DataFrame({name: column.array for name, column in columns.items()}) if columns else None
 
     def _costly_model(self) -> Any:
         if self._pool.costly is None:

@@ -8,6 +8,8 @@ import pandas as pd
 
 MAX_COLUMNS = 1000
 OUTCOME_SCALES = {"log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p, "sqrt": np.sqrt}
+# What a row outside a subgroup has for an outcome that cannot be computed. Every family takes it.
+ANY_OUTCOME = 1.0
 DESIGN_ROLES = ("cluster", "strata", "weights")
 
 # In DataFrame.attrs. Text in a table with a source is as the file had it, and has yet to be interpreted,

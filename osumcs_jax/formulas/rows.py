@@ -8,16 +8,13 @@ import numpy as np
 import pandas as pd
 
 from osumcs_jax.costly import Built, CostlyColumn
-from osumcs_jax.formulas.evaluation import Columns, as_columns
+from osumcs_jax.formulas.evaluation import Columns, as_columns, text_as_numbers
 from osumcs_jax.formulas.expressions import STATEFUL, Expression, function_name
 from osumcs_jax.formulas.formula import Encoder
 from osumcs_jax.formulas.labels import is_binary, surrogate_numbers
 from osumcs_jax.formulas.parsing import ModelFormula, explained
-from osumcs_jax.formulas.pool_tables import PoolTables
-from osumcs_jax.messages import quoted
-
-# What a row outside a subgroup has for an outcome that cannot be computed. Every family takes it.
-_ANY_OUTCOME = 1.0
+from osumcs_jax.formulas.pool_tables import ANY_OUTCOME, PoolTables
+from osumcs_jax.messages import listed, quoted
 
 
 def stored_formula(pool: PoolTables) -> ModelFormula:
@@ -49,6 +46,16 @@ class RowBuilder:
         size, subgroup = len(pool.ids), pool.vector("subgroup")
         self.inside = np.ones(size, bool) if subgroup is None else subgroup > 0
         cheap = pool.tables.get("covariate", pd.DataFrame(index=range(size))).reset_index(drop=True)
+        subset = None if pool.subset is None else Expression(pool.subset)
+        levels = {name: cheap[name].cat.categories for name in cheap.select_dtypes("category")}
+        levels |= {column.name: pd.Index(column.levels) for column in columns if column.levels}
+        for uses in (formula.uses, subset.uses if subset else {}):
+            self.notes += [
+                note
+                for name in uses
+                if name in levels
+                for note in _misspelt(name, uses[name].words, levels[name])
+            ]
         if subgroup is not None:
             # The other rows count for nothing, and may hold gaps and levels that the subgroup lacks.
             cheap = without_unused_levels(
@@ -65,7 +72,6 @@ class RowBuilder:
             codes=pool.codes,
         )
         self._cheap = as_columns(cheap)
-        subset = None if pool.subset is None else Expression(pool.subset)
         self._subset = subset if subset is not None and set(subset.uses) & set(names) else None
         self.outcome_varies = bool(set(formula.response.uses) & set(names))
         self.varying = self.encoder.names if self._subset else self.encoder.varying
@@ -133,6 +139,13 @@ class RowBuilder:
             offset = np.zeros(len(X))
         return X, offset
 
+    def hidden_columns(self) -> list[str]:
+        """The cheap columns that enter the model matrix only together with a costly one."""
+        costly = {column.name for column in self.columns}
+        reads = [self.formula.reads(term) for term in self.formula.terms]
+        shown = set() if self._subset else set().union(*(names for names in reads if not names & costly))
+        return [name for name in self.formula.columns if name not in shown | costly]
+
     def cheap_outcome(self) -> np.ndarray:
         return self._outcome(self._cheap, np.arange(len(self.inside)))
 
@@ -156,10 +169,11 @@ class RowBuilder:
                 chosen = self.encoder.evaluator.truth(self._subset, columns)
             # A row of zeros adds nothing to any score or Hessian, so it drops out of the fit.
             x, inside = np.where(chosen[:, None], x, 0.0), inside & chosen
+            y = None if y is None else np.where(chosen, y, ANY_OUTCOME)
         offset = offset if self.encoder.offset_varies else None
         if not inside.all():
             x = np.where(inside[:, None] | np.isfinite(x), x, 0.0)
-            y = None if y is None else np.where(inside | np.isfinite(y), y, _ANY_OUTCOME)
+            y = None if y is None else np.where(inside | np.isfinite(y), y, ANY_OUTCOME)
             offset = None if offset is None else np.where(inside, offset, 0.0)
         return Built(x, y, offset)
 
@@ -172,6 +186,16 @@ class RowBuilder:
         if y is not None and not np.isfinite(y).all():
             faulty.append(self.formula.response.text)
         return quoted(faulty[0]) if faulty else "the offset"
+
+
+def _misspelt(name: str, words: list[str], levels: pd.Index) -> list[str]:
+    """A comparison with a level that does not exist is false on every row."""
+    lacking = [word for word in words if word not in levels.astype(str) and text_as_numbers([word]) is None]
+    note = (
+        f"The formula names {listed(map(quoted, dict.fromkeys(lacking)))}, but the levels of {quoted(name)} "
+        f"are {listed(map(quoted, levels))}. Check the spelling."
+    )
+    return [note] if lacking else []
 
 
 def without_unused_levels(table: pd.DataFrame) -> pd.DataFrame:

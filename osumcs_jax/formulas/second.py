@@ -89,7 +89,10 @@ def second_model(
         subset=None if condition is None else condition.text,
         codes=codes,
     )
-    return with_model(second, reader.table.index)[0]
+    second, build = with_model(second, reader.table.index)
+    if plain:  # Any other model has these among its notes, once the labels have added their levels.
+        warn(build.notes)
+    return second
 
 
 def _reader(pool: PoolTables, joined: pd.DataFrame | None) -> TableReader:

@@ -63,6 +63,11 @@ def test_the_pool_never_reads_a_costly_column(people):
         pd.testing.assert_frame_equal(table, hidden.tables[role])
 
 
+def test_a_covariate_seen_only_beside_a_costly_one_still_helps_to_predict_it(people):
+    model = labelled("relapse ~ site + histol:age + histol:site", people, costly="histol", extra="weight")
+    assert list(model.arguments["extra"]) == ["weight", "age"]
+
+
 def test_a_costly_offset(people):
     X, _, offset = rebuilt(labelled("cases ~ site + offset(log(bmi)) + offset(age)", people, costly="bmi"))
     np.testing.assert_allclose(offset, np.log(people.bmi) + people.age)
@@ -114,12 +119,19 @@ def test_a_level_that_first_appears_among_the_labels_follows_the_others(people):
         ("x", "stage", "category", "category", ("1", "2", "3", "10")),
         ("x", "guess", ["war,peace"], "category", ("war", "peace")),
         ("I(x == 'high')", "bmi_self", None, "category", ("high",)),
+        ("I(x == '2')", "stage", None, "category", ("1", "2", "3", "10")),
         ("x", None, None, "any", ()),
     ],
 )
 def test_kind_and_levels(people, formula, surrogate, told, kind, levels):
     pool = formula_pool(f"age ~ {formula}", people, costly={"x": surrogate}, kinds=told and {"x": told})
     assert pool.costly_columns()[0][1::2] == (kind, levels)
+
+
+@pytest.mark.parametrize("costly", [{"topic": "guess"}, "bmi"])
+def test_a_misspelt_level_is_pointed_out(people, costly):
+    with pytest.warns(UserWarning, match="names 'Economy', but the levels of 'topic' are 'economy'"):
+        formula_pool("I(topic == 'Economy') ~ bmi", people, costly=costly)
 
 
 def test_a_costly_outcome_alone_is_the_ordinary_study(people):
