@@ -1,5 +1,6 @@
 """Reading Parquet and Feather files."""
 
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -39,10 +40,24 @@ def _parquet(content: bytes, request: Request) -> Any:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
-    header = file.schema_arrow.names
+    ranges = _range_indexes(file.schema_arrow, file.metadata.num_rows)
+    header = [*file.schema_arrow.names, *ranges]
     positions = request.positions(header)
     check_cells(file.metadata.num_rows, len(positions))
-    return _wanted(file.read([header[position] for position in positions.values()]), header, positions)
+    table = file.read([header[position] for position in positions.values() if header[position] not in ranges])
+    for name, values in ranges.items():
+        table = table.append_column(name, pyarrow.array(values))
+    return _wanted(table, header, positions)
+
+
+def _range_indexes(schema: Any, rows: int) -> dict[str, range]:
+    """pandas stores an index of evenly spaced ids as a description, and not as a column."""
+    with suppress(ValueError, LookupError, TypeError):  # the description is absent or damaged
+        for index in schema.pandas_metadata["index_columns"]:
+            if isinstance(index, dict) and index["name"] not in (None, *schema.names):
+                values = range(index["start"], index["stop"], index["step"])
+                return {str(index["name"]): values} if len(values) == rows else {}
+    return {}
 
 
 def _feather(content: bytes, request: Request) -> Any:

@@ -46,6 +46,12 @@ def opening_text(content: bytes) -> str:
     return sample.decode(encoding or "utf-8", errors="replace")
 
 
+def unfenced(text: str) -> str:
+    """Text that was copied from a chat or from Markdown, with the lines of backticks round it emptied."""
+    opening = re.match(r"(\s*)```\w*", text)
+    return opening[1] + text[opening.end() :].rstrip().removesuffix("```") if opening else text
+
+
 def _unmarked_utf16(sample: bytes) -> str | None:
     for encoding, high_bytes in (("utf-16-le", sample[1::2]), ("utf-16-be", sample[::2])):
         if high_bytes.count(0) > len(high_bytes) / 2 and b"\0\0\0" not in sample:

@@ -4,7 +4,8 @@ import io
 import re
 import zipfile
 
-from osumcs_jax.tables.encoding import opening_text
+from osumcs_jax.tables.encoding import opening_text, unfenced
+from osumcs_jax.tables.records import BETWEEN_VALUES
 
 _READ = {
     "Parquet": rb"PAR1[\x00-\x1f]",
@@ -41,7 +42,7 @@ _TEXT_NOT_READ = {
     "an RTF document": r"\{\\rtf",
     "a Git LFS pointer (fetch the data with `git lfs pull`)": r"version https://git-lfs",
 }
-_JSON = r'\{\s*["}]|\[\s*(?:\{|\[\s*["0-9]|\]\s*$)'
+_JSON = BETWEEN_VALUES.pattern + r'(?:\{\s*["}]|\[\s*(?:\{|\[\s*["0-9]|\]\s*$))'
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1e]")
 
 
@@ -54,7 +55,7 @@ def find_format(content: bytes) -> str:
             if name in _NOT_READ:
                 raise _not_read(name)
             return name
-    text = opening_text(content).lstrip()
+    text = unfenced(opening_text(content)).lstrip()
     for name, opening in _TEXT_NOT_READ.items():
         if re.match(opening, text):
             raise _not_read(name)

@@ -51,11 +51,12 @@ class Splitter:
         return record[0] if record else self._literal(start)
 
     def opening_rows(self, count: int) -> Iterator[Row]:
-        """A row from each of the first lines. Nothing is refused, since a title may hold anything."""
-        stop = min(count, len(self.lines))
-        for start in range(stop):
-            record = self._quoted(start, min(start + 5, len(self.lines)))
-            yield start + 1, record[0] if record else self._literal(start)
+        """The rows that begin in the first lines. Nothing is refused, since a title may hold anything."""
+        start = 0
+        while start < min(count, len(self.lines)):
+            cells, taken = self._quoted(start, len(self.lines)) or (self._literal(start), 1)
+            yield start + 1, cells
+            start += taken if len(cells) > 1 else 1  # a title's stray quote must not swallow the header
 
     def rows(self, header_line: int, doubts: bool = False, lenient: bool = False) -> Iterator[Row]:
         """The rows below the header. With `doubts`, odd quotes give an error or, if `lenient`, a warning."""

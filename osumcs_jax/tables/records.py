@@ -10,10 +10,10 @@ import pandas as pd
 from osumcs_jax.formulas.cells import TEXT, name_key
 from osumcs_jax.messages import listed, quoted
 from osumcs_jax.tables.content import check_cells
-from osumcs_jax.tables.encoding import REMEDY, find_encoding
+from osumcs_jax.tables.encoding import REMEDY, find_encoding, unfenced
 from osumcs_jax.tables.grid import Request
 
-_SPACE = re.compile(r"\s*")
+BETWEEN_VALUES = re.compile(r"(?:\s|(?://|#).*)*+")  # spaces and comments
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -23,7 +23,7 @@ def read_records(content: bytes, request: Request, declared: str | None) -> pd.D
     if encoding is None:
         raise ValueError(f"The JSON file is not UTF-8. {REMEDY}")
     try:
-        lines, records = _parse(content.decode(encoding))
+        lines, records = _parse(unfenced(content.decode(encoding)))
         rows = [_flattened(record) for record in records]
     except json.JSONDecodeError as error:
         raise ValueError(f"Line {error.lineno} is not valid JSON ({error.msg}). Export it again.") from None
@@ -43,7 +43,7 @@ def _parse(text: str) -> tuple[list[int], list[dict[str, Any]]]:
     """The objects, and their lines if each has its own."""
     decoder = json.JSONDecoder(strict=False)
     lines, values, line, previous, position = [], [], 1, 0, 0
-    while (start := _SPACE.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+    while (start := BETWEEN_VALUES.match(text, position).end()) < len(text):  # type: ignore[union-attr]
         value, position = decoder.raw_decode(text, start)
         line, previous = line + text.count("\n", previous, start), start
         lines.append(line)

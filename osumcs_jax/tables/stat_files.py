@@ -123,7 +123,8 @@ def _labelled(column: pd.Series, labels: dict[Any, str], as_codes: bool) -> tupl
     is_text = column.dtype == TEXT
     if not known:
         return column, {}
-    if len(known) < len(values) and not (is_text or as_codes):
+    is_category = is_text or len(known) == len(values) or (as_codes and 2 * len(known) > len(values))
+    if not is_category:
         examples = listed([f"{value:.15g} is {quoted(labels[value])}" for value in known], most=4)
         warnings.warn(
             f"Only some values of column {quoted(column.name)} have labels ({examples}), so it was read as "

@@ -10,7 +10,7 @@ import pandas as pd
 from osumcs_jax.escaping import defused, restored
 from osumcs_jax.formulas.cells import TEXT
 from osumcs_jax.messages import listed, quoted
-from osumcs_jax.tables.encoding import GUESS, REMEDY, check_guess, find_encoding
+from osumcs_jax.tables.encoding import GUESS, REMEDY, check_guess, find_encoding, unfenced
 from osumcs_jax.tables.grid import HEADER_SEARCH_ROWS, Header, Request, Row, collect, find_header, is_blank
 from osumcs_jax.tables.quoting import Splitter, long_cells
 
@@ -24,6 +24,8 @@ class TextTable:
         self._encoding = find_encoding(content, declared)
         text = io.TextIOWrapper(io.BytesIO(content), self._encoding or GUESS, errors="replace", newline="")
         lines = text.readlines()
+        if lines and lines[0].startswith("```"):
+            lines = io.StringIO(unfenced("".join(lines)), newline="").readlines()
         splitters = [Splitter(lines, separator) for separator in _SEPARATORS]
         with long_cells():
             headers = [find_header(each.opening_rows(HEADER_SEARCH_ROWS), request) for each in splitters]
@@ -118,12 +120,9 @@ def _aligned(rows: Iterable[Row], header: Header) -> Iterator[Row]:
 
 def _without_guards(column: pd.Series) -> pd.Series:
     """Take off the apostrophes that we write, unless a cell that lacks one shows that they are not ours."""
-    if not column.str.contains("'", regex=False).any():
+    if not column.str.contains("(?:^|[;\t\r\n])'").any():
         return column
-    signed = column.str.contains("[=+@＝＋－＠-]").to_numpy(bool)
-    plain = [restored(text) for text in column[signed]]
-    if list(map(defused, plain)) != column[signed].tolist():
-        return column
-    column = column.copy()
-    column[signed] = plain
-    return column
+    cells = column.tolist()
+    plain = [restored(text) for text in cells]
+    is_ours = all(defused(text) == cell for text, cell in zip(plain, cells, strict=True))
+    return pd.Series(plain, column.index, TEXT) if is_ours else column

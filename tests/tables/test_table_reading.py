@@ -52,6 +52,7 @@ FORMS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "old mac lines": CLEAN.replace("\n", "\r"),
+    "markdown fence": f"```csv\n{CLEAN}```\n",
     "semicolons": SEMICOLONS,
     "separator line": "sep=;\n" + SEMICOLONS,
     "decimal comma": SEMICOLONS.replace("1500.5", "1500,5"),

@@ -42,6 +42,7 @@ def test_a_quote_that_swallows_rows_is_refused(tmp_path, separator):
 @pytest.mark.parametrize("separator", ",;\t")
 def test_quoted_notes_stay_whole(tmp_path, separator):
     notes = ["Seen.\nTired, pale, thin\nAte, slept, left", ' said "no" , twice', "word " * 40_000, "1,5"]
+    notes[3] = "Pasted:\n" + separator.join(["id", "age", "note", "ward", "bed"])
     limit = csv.field_size_limit()
     text = pd.DataFrame({"id": range(4), "age": 30, "note": notes}).to_csv(sep=separator, index=False)
     assert read(tmp_path, text, text=["note"])["note"].tolist() == notes

@@ -30,6 +30,9 @@ WRITERS = {
     "feather": POOL.to_feather,
     "json lines": lambda path: POOL.to_json(path, orient="records", lines=True, date_format="iso"),
     "json list": lambda path: POOL.to_json(path, orient="records", indent=2, date_format="iso"),
+    "json from a chat": lambda path: path.write_text(
+        f"```json\n// pool\n{POOL.to_json(orient='records', date_format='iso')}\n```\n"
+    ),
     "stata 114": lambda path: POOL.to_stata(path, write_index=False),
     "stata 118": lambda path: POOL.to_stata(path, write_index=False, version=118),
     "spss": lambda path: pyreadstat.write_sav(POOL, path),
@@ -88,6 +91,12 @@ def test_numbers_kept_as_text_mean_what_they_would_in_a_csv(path):
     table = read_table(path, ["age"])
     assert table["age"].tolist() == ["20.5", "NA", "61"]
     assert table.attrs[TYPED_ATTRIBUTE] == []
+
+
+def test_a_named_range_index_is_a_column(path):
+    pd.DataFrame({"age": [20, 30]}, pd.RangeIndex(5, 7, name="id")).to_parquet(path)
+    assert read_table(path, ["age"], id="id").to_numpy().tolist() == [[5, 20], [6, 30]]
+    assert read_table(path, [], id="id")["id"].tolist() == [5, 6]
 
 
 def test_spss_labels_and_missing_codes(path):
