@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from osumcs_jax.estimation.glm import fit_glm as fit_glm
     from osumcs_jax.estimation.glm import fit_glm_batch as fit_glm_batch
     from osumcs_jax.estimation.results import Result as Result
+    from osumcs_jax.labelling.labelled_table import estimate_from_table as estimate_from_table
     from osumcs_jax.labelling.study import Study as Study
     from osumcs_jax.methods.method import Method as Method
     from osumcs_jax.settings import History as History
@@ -35,6 +36,7 @@ _MODULES = {
     "Study": "labelling.study",
     "estimate": "estimation.estimation",
     "estimate_from_sample": "estimation.estimation",
+    "estimate_from_table": "labelling.labelled_table",
     "fit_glm": "estimation.glm",
     "fit_glm_batch": "estimation.glm",
     "load_nhanes": "datasets",

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import typer
 
-from osumcs_jax.cli import demo, experiments, labelling, reporting
+from osumcs_jax.cli import demo, experiments, fitting, labelling, reporting
 from osumcs_jax.cli.output import tell
-from osumcs_jax.runtime.cache import enable_compilation_cache
+from osumcs_jax.runtime.waiting import waiting
 
 app = typer.Typer(
     help="Choose which rows to label, and get GLM coefficients with valid intervals from few labels.",
@@ -28,7 +28,8 @@ app.command()(labelling.draw)
 app.command()(labelling.record)
 app.command()(reporting.status)
 app.command()(reporting.plan)
-app.command()(reporting.fit)
+app.command()(fitting.fit)
+app.command()(fitting.estimate)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -42,14 +43,14 @@ def _fail(message: object, code: int = 1) -> NoReturn:
 
 def main() -> None:
     """Run a command. A user's mistake ends in a short message and a non-zero exit, never a traceback."""
-    enable_compilation_cache()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for terminals that lack a name's letters
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            app(prog_name="osumcs")
+            with waiting("Working", vague=True):
+                app(prog_name="osumcs")
         except OSError as error:
             _fail(f"{os.fsdecode(error.filename)}: {error.strerror}." if error.filename else error)
         except (ValueError, ImportError) as error:

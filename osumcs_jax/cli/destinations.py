@@ -1,6 +1,7 @@
 """The files that a study's reports and plots are written to."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,23 @@ _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def check_outputs(
-    study: Path, overwrite: bool, *, plot: Path | None, table: Path | None = None, report: Path | None = None
+    inputs: Sequence[Path | None],
+    overwrite: bool,
+    *,
+    plot: Path | None,
+    table: Path | None = None,
+    report: Path | None = None,
 ) -> None:
     """Refuse a bad destination before the work is done."""
-    from osumcs_jax.tables.writing import table_suffix
+    outputs = list(filter(None, (plot, table, report)))
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise ValueError("Two of the outputs have the same name. Give each its own.")
+    for path in outputs:
+        from osumcs_jax.tables.writing import table_suffix
 
-    for path in filter(None, (plot, table, report)):
         check_destination(path, overwrite=True)
-        if path.exists() and study.exists() and path.samefile(study):
-            raise FileExistsError(f"{path} is the study itself. Choose another name.")
+        if path.exists() and any(read and read.exists() and path.samefile(read) for read in inputs):
+            raise FileExistsError(f"{path} is the study itself, or its data. Choose another name.")
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} already exists. Choose another name, or add --overwrite.")
         if path is plot:

@@ -2,12 +2,14 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from osumcs_jax.cli import arguments as shared
 from osumcs_jax.cli.arguments import Decimal, Encoding, Sheet, StudyFile
 from osumcs_jax.cli.output import say, tell
+from osumcs_jax.cli.pools import read_pool, role_arguments
 from osumcs_jax.files import check_destination
 from osumcs_jax.messages import counted, listed, quoted
 from osumcs_jax.settings import CRITERIA
@@ -17,29 +19,41 @@ def _name(path: Path) -> str:
     return shlex.quote(str(path))
 
 
+def _known_columns(flags: list[str], costly: dict[str, Any]) -> Any:
+    if len(costly) < 2:
+        name, _, column = flags[-1].partition("=") if flags else ("", "", "")
+        return column if column and name in costly else flags[-1] if flags else None
+    return {name: column or name for name, _, column in (flag.partition("=") for flag in flags)} or None
+
+
 def init(
     path: StudyFile,
-    data: Annotated[Path, Option(metavar="FILE", help="The pool: CSV, TSV, gzip, Parquet or xlsx.")],
-    formula: Annotated[str, Option(help='The model, such as "obese ~ age + race".')],
+    data: Annotated[Path, Option(metavar="FILE", help="The pool: CSV, xlsx, Parquet, Stata and more.")],
+    formula: shared.Formula,
     id: Annotated[str, Option(metavar="COLUMN", help="The column that identifies a row.")],
-    family: Annotated[
-        str,
-        Option(metavar="NAME", help="gaussian, binomial, poisson, gamma, probit or negative_binomial(k)."),
-    ] = "binomial",
-    surrogate: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="A cheap stand-in for the outcome. Repeatable.")
-    ] = None,
-    extra: Annotated[
+    family: shared.FamilyName = "binomial",
+    surrogate: shared.Surrogates = None,
+    costly: shared.Costly = None,
+    kind: shared.Kinds = None,
+    extra: shared.Extras = None,
+    cluster: shared.Cluster = None,
+    strata: shared.Strata = None,
+    weights: shared.Weights = None,
+    keep: Annotated[
         list[str] | None,
-        Option(metavar="COLUMN", help="Predicts the outcome, but is not in the model. Repeatable."),
+        Option(
+            metavar="COLUMN", help="Copy it into the study file, for sheets and later models. Repeatable."
+        ),
     ] = None,
     known: Annotated[
-        str | None, Option(metavar="COLUMN", help="Holds labels already in hand, and is empty elsewhere.")
+        list[str] | None,
+        Option(
+            metavar="[COSTLY=]COLUMN",
+            help="Holds labels already in hand, and is empty elsewhere. One for each costly column.",
+        ),
     ] = None,
-    method: Annotated[str, Option(metavar="NAME", help="efficient, osumcs, osumc or uniform.")] = "efficient",
-    target: Annotated[
-        str, Option(metavar="NAME", help="population, or pool: the fit that labelling every row would give.")
-    ] = "population",
+    method: shared.MethodName = "efficient",
+    target: shared.Target = "population",
     criterion: Annotated[
         list[str] | None,
         Option(
@@ -47,9 +61,7 @@ def init(
             help="What to make precise: standardized (default), A, prediction, or terms. Repeatable.",
         ),
     ] = None,
-    drop_missing: Annotated[
-        bool, Option("--drop-missing", help="Leave out rows that miss a covariate.")
-    ] = False,
+    drop_missing: shared.DropMissing = False,
     seed: Annotated[int, Option(help="Fixes every draw.")] = 0,
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -57,24 +69,17 @@ def init(
 ) -> None:
     """Begin a study of a pool of rows."""
     check_destination(path)
-    from osumcs_jax.formulas.formula import ModelFormula
     from osumcs_jax.labelling.study import Study
-    from osumcs_jax.tables import read_table
 
-    model = ModelFormula(formula)
-    columns = [*model.columns, *(surrogate or []), *(extra or []), *([known] if known else [])]
-    table = read_table(
-        data, columns, id=id, others=model.has_dot, encoding=encoding, decimal=decimal, sheet=sheet
-    )
+    roles = role_arguments(id, surrogate, costly, kind, extra, cluster, strata, weights)
+    roles |= {"keep": keep or None, "known": _known_columns(known or [], roles["costly"] or {})}
+    table = read_pool(data, formula, roles, {"encoding": encoding, "decimal": decimal, "sheet": sheet})
     criterion = criterion or ["standardized"]
     study = Study.from_formula(
         formula,
         table,
-        surrogate=surrogate,
-        id=id,
         family=family,
-        extra=extra,
-        known=known,
+        **roles,
         drop_missing=drop_missing,
         method=method,
         target=target,
@@ -86,6 +91,14 @@ def init(
     in_hand = f", {pool.known().sum():,} of them labelled" if known else ""
     say(f"Began {path}, a {family} study of {counted(len(pool.ids), 'row')}{in_hand}.")
     say(f"Terms: {listed(pool.names('x'), most=30)}")
+    if costly:
+        for reader in study._readers():
+            say(f"Costly: {quoted(reader.name)}, recorded as {reader.description}.")
+    if keep:
+        say(
+            f"Kept {listed(map(quoted, pool.names('keep')))} for every row. That is now in the study file: "
+            "anyone who has the file can read it."
+        )
     say(f"Next, draw the pilot: osumcs draw {_name(path)} -n SIZE --out wave1.csv")
 
 
@@ -101,19 +114,21 @@ def draw(
         ),
     ] = None,
     show: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="Add a column of the study to the sheet. Repeatable.")
+        list[str] | None,
+        Option(metavar="COLUMN", help="Add a kept or model column to the sheet. Repeatable."),
     ] = None,
     unblind: Annotated[bool, Option("--unblind", help="Add the surrogates and the probabilities.")] = False,
 ) -> None:
     """Draw rows to label, and write their sheet. The first draw is the pilot."""
+    from osumcs_jax.cli.sheets import write_study_sheet
     from osumcs_jax.labelling.study import Study
-    from osumcs_jax.tables.writing import delimited, table_suffix, write_table
+    from osumcs_jax.tables.writing import delimited, table_suffix
 
     study = Study.load(path)
     is_new = study.sheet(show or ()).empty
     if out:
         table_suffix(out)
-        # For an open wave, write_table accepts a file that is still this very sheet.
+        # For an open wave, the writer accepts a file that is still this very sheet.
         check_destination(out, overwrite=not is_new)
     if size is not None:
         study.draw(size)
@@ -126,17 +141,28 @@ def draw(
         say(delimited(table).removesuffix("\n"))
         return
     try:
-        write_table(table, out)
-    except OSError:
+        write_study_sheet(study, table, out)
+    except (OSError, ValueError):
         tell(f"Wave {wave} is safe in the study. Get its sheet with: osumcs draw {_name(path)} --out FILE")
         raise
     say(f"Wave {wave}: wrote {counted(len(table), 'row')} to {out}.")
-    say(f"Fill in {quoted(table.columns[1])}, then: osumcs record {_name(path)} {_name(out)}")
+    costly = listed(map(quoted, study._contents.pool.costly_names()))
+    say(f"Fill in {costly}, then: osumcs record {_name(path)} {_name(out)}")
 
 
 def record(
     path: StudyFile,
-    file: Annotated[Path, Argument(metavar="SHEET", help="A table with the id and the outcome columns.")],
+    file: Annotated[Path, Argument(metavar="SHEET", help="A table with the id and the costly columns.")],
+    column: Annotated[
+        list[str] | None,
+        Option(metavar="[COSTLY=]NAME", help="The sheet's own name for a costly column. Repeatable."),
+    ] = None,
+    words: Annotated[
+        list[str] | None,
+        Option(
+            "--map", metavar="[COSTLY:]WORD=VALUE", help="What a word means, as in Positive=1. Repeatable."
+        ),
+    ] = None,
     correct: Annotated[
         bool, Option("--correct", help="Replace labels that differ. The ledger keeps the old values.")
     ] = False,
@@ -149,22 +175,34 @@ def record(
     sheet: Sheet = None,
 ) -> None:
     """Record a sheet's labels: all of them or, on any fault, none."""
+    from osumcs_jax.cli.sheets import parse_columns, parse_map, read_study_sheet
     from osumcs_jax.labelling.study import Study
-    from osumcs_jax.tables import read_table
 
     study = Study.load(path)
-    id, outcome = study._contents.pool.id_name, study._contents.pool.outcome
-    table = read_table(file, [outcome], id=id, encoding=encoding, decimal=decimal, sheet=sheet)
-    note = file.name if note is None else note
-    receipt = study.record(table[id], table[outcome], correct=correct, unavailable=unavailable, note=note)
-    if receipt.blank == sum(receipt):
+    contents, before = study._contents, len(study._contents.entries)
+    names = contents.pool.costly_names()
+    headers, meanings = parse_columns(column or [], names), parse_map(words or [], names)
+    table = read_study_sheet(study, file, headers, {"encoding": encoding, "decimal": decimal, "sheet": sheet})
+    receipt = study.record(
+        table[contents.pool.id_name],
+        table,
+        correct=correct,
+        unavailable=unavailable,
+        note=file.name if note is None else note,
+        column=headers,
+        map=meanings,
+    )
+    comments = sum(bool(entry.comment) for entry in contents.entries[before:])
+    if receipt.blank == sum(receipt) and not comments:
         raise ValueError(
-            f"{file} has no labels in column {quoted(outcome)}. Fill it in and save it, or give its rows up "
-            "with --unavailable."
+            f"{file} has no labels in column {listed(map(quoted, column or names))}. Fill it in and save it, "
+            "or give its rows up with --unavailable."
         )
     study.save(path)
     others = [f"{count:,} {kind}" for kind, count in receipt._asdict().items() if count and kind != "new"]
     say(f"Recorded {counted(receipt.new, 'new label')}{' (' + ', '.join(others) + ')' if others else ''}.")
+    if comments:
+        say(f"The ledger has {counted(comments, 'new comment')}: osumcs status {_name(path)} --ledger FILE")
     waiting = study.status()["waiting"].sum()
     say(
         f"Still waiting: {counted(waiting, 'row')}." if waiting else "No rows are waiting: plan, draw or fit."

@@ -1,8 +1,11 @@
 """Plain text and JSON for the terminal. Users' text is shown, never obeyed."""
 
+import errno
 import json
 import math
+import os
 import sys
+from contextlib import suppress
 from typing import Any, TextIO
 
 from osumcs_jax.messages import printable
@@ -10,7 +13,15 @@ from osumcs_jax.messages import printable
 
 def say(text: object = "", stream: TextIO | None = None) -> None:
     """Print a result."""
-    print("\n".join(map(printable, str(text).split("\n"))), file=stream or sys.stdout, flush=True)
+    try:
+        print("\n".join(map(printable, str(text).split("\n"))), file=stream or sys.stdout, flush=True)
+    except OSError as error:
+        if stream is not None or error.errno in (None, errno.EPIPE):
+            raise
+        # A redirected result met a full disk. Python would fail again as it flushes on the way out.
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise OSError(error.errno, error.strerror, "The file that standard output goes to") from None
 
 
 def tell(text: object) -> None:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from osumcs_jax.formulas.cells import as_text, place
 from osumcs_jax.formulas.ids import IdLookup, id_text
+from osumcs_jax.formulas.model import PoolModel
 from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents
 from osumcs_jax.labelling.ledger import COMMENT_ONLY, Entry, Label, current, now, shown
 from osumcs_jax.labelling.pairing import Returned
@@ -63,7 +64,14 @@ class Batch:
         if comment:
             self._comments.setdefault(row, {})[comment] = None
 
-    def refuse(self, row: int, fault: str) -> None:
+    def check_model(self, model: PoolModel, support: str) -> None:
+        """Refuse labels that the formula cannot take, such as 0 under a logarithm."""
+        rows = [row for row, label in self.labels.items() if label]
+        table = self._contents.label_table([self.labels[row] for row in rows])
+        for position, fault in model.faults(table, rows, support).items():
+            self._refuse(rows[position], f"has the label {shown(self.labels[rows[position]])}, which {fault}")
+
+    def _refuse(self, row: int, fault: str) -> None:
         self._faults.setdefault(self._positions[row], fault)
 
     def entries(self, correct: bool, unavailable: bool, note: str) -> tuple[list[Entry], Receipt]:
@@ -74,7 +82,7 @@ class Batch:
         for row, label in self.labels.items():
             kind = _kind(row, label, recorded, correct, unavailable)
             if kind == "corrected" and not correct:
-                self.refuse(
+                self._refuse(
                     row,
                     f"is {shown(label)} here but was recorded as {shown(recorded[row])}; "
                     "to replace that, use --correct (correct=True)",

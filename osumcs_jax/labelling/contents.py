@@ -24,11 +24,15 @@ class Wave(NamedTuple):
 
 @dataclass
 class Contents:
+    """`notes` go into every result, and `fit_seed` fixes a fit's folds. Only a labelled table sets them."""
+
     pool: PoolTables
     settings: dict[str, Any]
     source: Source | None = None
     waves: list[Wave] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)
+    notes: tuple[str, ...] = ()
+    fit_seed: int = 0
 
     def copy(self) -> Self:
         """The same study, whose further waves and labels are its own."""

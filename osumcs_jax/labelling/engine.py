@@ -1,156 +1,104 @@
-"""A study's stored contents, handed to the statistical engine. This is where a study loads JAX."""
+"""A study's contents, handed to the statistical engine. JAX loads only for a design, a plan or a fit."""
+
+from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from osumcs_jax.estimation.drawing import Sampling, start_sampling
-from osumcs_jax.estimation.forecast import forecast
-from osumcs_jax.estimation.notes import warn
-from osumcs_jax.estimation.problem import build_problem
-from osumcs_jax.estimation.results import Result
-from osumcs_jax.estimation.sampling import fit_sampling, next_wave
-from osumcs_jax.formulas.pool_tables import PoolTables
-from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents, Wave
+from osumcs_jax.estimation.drawing import Sampling, uniform_wave
+from osumcs_jax.estimation.validation import describe_support, outside_support
+from osumcs_jax.formulas.model import LabelledModel, PoolModel
+from osumcs_jax.labelling.contents import Contents, Wave
 from osumcs_jax.labelling.ledger import now
-from osumcs_jax.labelling.nonresponse import LEAST_RESPONSE, response_probabilities
-from osumcs_jax.labelling.plan import Forecast
-from osumcs_jax.messages import counted
-from osumcs_jax.settings import History, Settings
+from osumcs_jax.labelling.sample import sampling_after
+from osumcs_jax.messages import counted, quoted, warn
+from osumcs_jax.runtime.waiting import waiting
+from osumcs_jax.settings import Settings
+from osumcs_jax.supports import family_facts
 
-
-class _LazyEncoder:
-    """Evaluates the stored formula only once a prediction asks for it, and only if it passes the checks."""
-
-    def __init__(self, pool: PoolTables) -> None:
-        self._pool = pool
-
-    @cached_property
-    def _encoder(self) -> Any:
-        from osumcs_jax.formulas.formula import Encoder, ModelFormula
-
-        pool = self._pool
-        covariates = pool.tables.get("covariate", pool.tables["x"].iloc[:, :0])
-        encoder = Encoder(ModelFormula(str(pool.formula), pool.names("covariate")), covariates)
-        if encoder.names != pool.names("x"):
-            raise ValueError("The formula no longer gives the terms that the study was begun with.")
-        return encoder
-
-    def __call__(self, table: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        return self._encoder(table)
+if TYPE_CHECKING:
+    from osumcs_jax.core.families import Family
+    from osumcs_jax.estimation.problem import Problem
+    from osumcs_jax.estimation.results import Result
+    from osumcs_jax.labelling.plan import Forecaster
 
 
 class Engine:
+    """One model of a study's pool: its formula is in `contents`, whose waves and labels may still grow."""
+
     def __init__(self, contents: Contents, family: Any, settings: Settings) -> None:
-        self._contents, self._settings = contents, settings
-        pool = contents.pool
-        tables = pool.tables
-        history = None
-        if "history_x" in tables:
-            history = History(
-                tables["history_x"].to_numpy(),
-                pool.on_model_scale(tables["history_y"].to_numpy()[:, 0]),
-                s=tables.get("history_surrogate"),
-                extra=tables.get("history_extra"),
-                offset=pool.vector("history_offset"),
-            )
-        self._problem = build_problem(
-            np.ascontiguousarray(tables["x"].to_numpy()),
-            tables.get("surrogate"),
-            family,
-            offset=pool.vector("offset"),
-            extra=tables.get("extra"),
-            names=pool.names("x"),
-            history=history,
-        )
-        self._encode = _LazyEncoder(pool) if pool.formula else None
+        self.contents, self.family, self.settings = contents, family, settings
+        self.model = PoolModel(contents.pool)
+        self._problem: Problem | None = None
 
     def check(self) -> None:
-        """Raise if the settings do not suit the pool."""
-        with self._problem.computing():
-            self._problem.batch(self._settings, [(0,)])
+        """Raise if the pool is faulty, or the settings do not suit it."""
+        from osumcs_jax.estimation.inputs import check_inputs
 
-    def _outcomes(self) -> np.ndarray:
-        return self._contents.pool.on_model_scale(self._contents.labels().to_numpy()[:, 0])
+        given = self.model.given(self.contents.labels())
+        check_inputs(family=family_facts(self.family), **given.arguments).check(self.settings)
+        stored = self.contents.settings
+        if stored["own_family"] or stored["own_models"] or stored["surrogate_family"]:
+            problem = self._prepared()[1]  # Only the engine itself can try these.
+            with problem.computing():
+                problem.batch(self.settings, [(0,)])
 
-    def _sampling(self, waves: int) -> Sampling:
-        """The design as it stood after a number of waves."""
-        contents = self._contents
-        if not waves:
-            known = contents.pool.known()
-            return start_sampling(len(known), known if known.any() else None)
-        numbers, wave = contents.wave_numbers(), contents.waves[waves - 1]
-        numbers[numbers > waves] = NEVER_DRAWN
-        return Sampling(wave.probabilities.copy(), wave.included.copy(), numbers)
+    def _prepared(self, labels: pd.DataFrame | None = None) -> tuple[LabelledModel, Problem]:
+        with waiting("Loading JAX", vague=True):
+            from osumcs_jax.estimation.problem import build_problem
+
+        given = self.model.given(self.contents.labels() if labels is None else labels)
+        # New labels can bring new levels, and so new columns, unless only the outcome is costly.
+        if self._problem is None or self.contents.pool.costly is not None:
+            self._problem = build_problem(family=self.family, **given.arguments)
+        return given, self._problem
 
     def draw(self, size: int) -> Wave:
-        done = len(self._contents.waves)
-        seed = self._contents.settings["seed"]
-        drawn = next_wave(self._problem, self._settings, self._sampling(done), self._outcomes(), size, seed)
+        done, seed = len(self.contents.waves), self.contents.settings["seed"]
+        sampling = sampling_after(self.contents, done)
+        if done:
+            given, problem = self._prepared()
+            from osumcs_jax.estimation.sampling import next_wave
+
+            drawn = next_wave(problem, self.settings, sampling, given.y, size, seed)
+        else:
+            drawn = uniform_wave(sampling, size, seed)
         return Wave(np.flatnonzero(drawn.wave == done + 1), drawn.probabilities, drawn.included, now())
 
-    def labelled_sample(self, adjust_missing: bool) -> tuple[Sampling, list[str]]:
-        """The sample to estimate from, with a label on each of its rows, and what to say about it."""
-        contents = self._contents
-        labelled, waves, notes = contents.labelled(), len(contents.waves), []
-        if not (labelled[contents.wave_numbers() > 0].any() or labelled.all()):
-            drawn = np.sum(contents.wave_numbers() > 0)
+    def fit(self, sampling: Sampling, labels: pd.DataFrame | None = None) -> Result:
+        """`labels` stand in for those of the ledger."""
+        given, problem = self._prepared(labels)
+        from osumcs_jax.estimation.sampling import fit_sampling
+
+        self._check_outcomes(given, sampling.included, problem.family)
+        result = fit_sampling(problem, self.settings, sampling, given.y, self.contents.fit_seed)
+        warn(given.notes)
+        notes = (*result.notes, *given.notes)
+        return replace(result, notes=notes, description=given.description, _encode=given.encode)
+
+    def _check_outcomes(self, given: LabelledModel, included: np.ndarray, family: Family) -> None:
+        """The labels suited the study's own model, and this may be another."""
+        pool, outcomes = self.contents.pool, given.outcomes
+        support = "unit" if "trials" in pool.tables else family.support
+        subgroup = pool.vector("subgroup")
+        inside = included if subgroup is None else included & (subgroup > 0)
+        if len(rows := np.flatnonzero(inside & outside_support(outcomes, support))):
+            name = f"{pool.outcome_scale}({pool.outcome})" if pool.outcome_scale else pool.outcome
             raise ValueError(
-                f"None of the {drawn:,} drawn rows has a label yet. Record them first."
-                if drawn
-                else "Nothing has been drawn yet. Draw a pilot and record its labels first."
+                f"The {family.name} family takes {describe_support(support)}, but the outcome {quoted(name)} "
+                f"is {outcomes[rows[0]]:g} for id {quoted(pool.ids[rows[0]])} ({counted(len(rows), 'row')} "
+                "in all). Choose another family with --family (family=), or another outcome."
             )
-        # A last wave without any label says nothing, and the design before it is still valid.
-        while waves and not labelled[rows := contents.waves[waves - 1].rows].any():
-            notes.append(f"Wave {waves} ({counted(len(rows), 'row')}) has no label and is left out.")
-            waves -= 1
-        sampling = self._sampling(waves)
-        lacking, drawn = (sampling.wave >= 0) & ~labelled, np.sum(sampling.wave > 0)
-        if not lacking.any():
-            return sampling, notes
-        waiting = np.sum(lacking & contents.waiting())
-        count = (
-            f"No label for {lacking.sum():,} of the {drawn:,} drawn rows: {waiting:,} waiting and "
-            f"{lacking.sum() - waiting:,} unavailable."
-        )
-        if not lacking[sampling.included].any():
-            return sampling, [
-                *notes,
-                f"{count} They are pilot rows, which this method's estimate leaves out.",
-            ]
-        if not lacking[sampling.wave > 0].any():
-            raise ValueError("Labels that were in hand have been withdrawn. Record them again.")
-        if not adjust_missing:
-            raise ValueError(
-                f"{count} Record their labels, or use --adjust-missing (adjust_missing=True), which assumes "
-                "that they are missing at random given the covariates and the surrogates."
-            )
-        return self._reweighted(sampling, labelled, [*notes, count])
 
-    def _reweighted(
-        self, sampling: Sampling, labelled: np.ndarray, notes: list[str]
-    ) -> tuple[Sampling, list[str]]:
-        asked = sampling.wave > 0
-        response = response_probabilities(self._contents.pool, sampling.probabilities, asked, labelled)
-        notes[-1] += (
-            " The others are reweighted, which is valid only if labels are missing at random given the "
-            "covariates and the surrogates."
-        )
-        if response[asked].min() <= LEAST_RESPONSE:
-            notes.append("Some kinds of row almost never yield a label, so the estimate for them is a guess.")
-        probabilities = sampling.probabilities * response
-        return sampling._replace(probabilities=probabilities, included=sampling.included & labelled), notes
+    def forecaster(self) -> Forecaster:
+        given, problem = self._prepared()
+        from osumcs_jax.estimation.forecast import forecast
+        from osumcs_jax.labelling.plan import Forecaster
 
-    def fit(self, adjust_missing: bool) -> Result:
-        sampling, notes = self.labelled_sample(adjust_missing)
-        if dropped := self._contents.pool.dropped:
-            notes.append(f"The pool leaves out {counted(dropped, 'row')} with missing covariates.")
-        result = fit_sampling(self._problem, self._settings, sampling, self._outcomes())
-        warn(notes)
-        return replace(result, notes=(*result.notes, *notes), _encode=self._encode)
-
-    def forecaster(self) -> Forecast:
-        sampling = self._sampling(len(self._contents.waves))
-        return partial(forecast, self._problem, self._settings, sampling, self._outcomes())
+        sampling = sampling_after(self.contents, len(self.contents.waves))
+        errors = partial(forecast, problem, self.settings, sampling, given.y)
+        return Forecaster(errors, problem.names, getattr(problem, "df", np.inf), given.description)

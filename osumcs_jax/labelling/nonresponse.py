@@ -5,6 +5,7 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import scale
 
+from osumcs_jax.formulas.dates import days, holds_dates
 from osumcs_jax.formulas.pool_tables import PoolTables
 
 # Below this, a few rows would carry the whole estimate.
@@ -20,10 +21,12 @@ def response_probabilities(
     The features are all that is known before labelling, and the log inclusion probability, which
     summarises what the design made of it. Labels that were in hand beforehand have chance 1.
     """
-    columns = [pool.tables["x"].to_numpy(), np.log(probabilities)[:, None]]
-    for role in ("offset", "surrogate", "extra"):
+    columns = [np.nan_to_num(pool.tables["x"].to_numpy()), np.log(probabilities.clip(1e-300))[:, None]]
+    if (weights := pool.vector("weights")) is not None and weights.any():
+        columns.append(np.log(weights.clip(weights[weights > 0].min()))[:, None])
+    for role in ("offset", "y", "surrogate", "extra"):
         if role in pool.tables:
-            table = pool.tables[role]
+            table = pool.tables[role].apply(lambda column: days(column) if holds_dates(column) else column)
             numbers = pd.get_dummies(table, dtype=float)
             columns += [numbers.fillna(numbers.mean()).fillna(0).to_numpy(), table.isna().to_numpy()]
     features = np.hstack(columns)

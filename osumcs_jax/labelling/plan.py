@@ -1,18 +1,29 @@
 """What further labels would buy: interval widths by budget, and the budget for a wanted width."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.messages import listed, quoted
+from osumcs_jax.estimation.description import ModelDescription
+from osumcs_jax.estimation.intervals import critical_value
+from osumcs_jax.markup import html_table, html_view
+from osumcs_jax.messages import counted, listed, quoted
 
 _DEFAULT_BUDGETS = (0.5, 1, 2, 4, 8)  # multiples of the labels so far
 _SEARCH_POINTS = 17
 
-Forecast = Callable[[list[int]], tuple[np.ndarray, np.ndarray]]
+
+class Forecaster(NamedTuple):
+    """`errors(budgets)` gives standard errors by budget and term: the study's, and uniform sampling's."""
+
+    errors: Callable[[list[int]], tuple[np.ndarray, np.ndarray]]
+    names: Sequence[str]
+    df: float
+    description: ModelDescription
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class Plan:
         needed: The further labels that bring every term's width down to `width`. None if no width was
             given, or if labelling the whole pool would not be enough.
         needed_uniform: The same for uniform sampling.
+        df: The degrees of freedom of the intervals, which clusters make finite.
     """
 
     widths: pd.DataFrame
@@ -37,6 +49,8 @@ class Plan:
     width: float | None = None
     needed: int | None = None
     needed_uniform: int | None = None
+    df: float = np.inf
+    description: ModelDescription = field(default_factory=ModelDescription, repr=False)
 
     def to_frame(self) -> pd.DataFrame:
         """A row per budget and term."""
@@ -45,11 +59,43 @@ class Plan:
         table.insert(1, "labels", table["budget"] + self.labels)
         return table
 
+    def _repr_html_(self) -> str:
+        (title, *facts), header, rows, remarks = plan_in_words(self)
+        return html_view(title, facts, [html_table(header, rows)], remarks)
 
-def _chosen_terms(names: Sequence[str], terms: str | Sequence[str] | None) -> list[str]:
+
+def plan_in_words(plan: Plan) -> tuple[list[str], list[str], list[list[str]], list[str]]:
+    """The lines above the table, its header and its rows, and the lines below."""
+
+    def budget(needed: int | None) -> str:
+        if needed is None:
+            return "more labels than the pool has"
+        return counted(needed, "more label") if needed else "no more labels"
+
+    above = [
+        f"Expected width of {100 * plan.level:g}% intervals, with {plan.labels:,} labels so far.",
+        "In brackets: uniform sampling with the same total.",
+    ]
+    cells = plan.widths.map("{:#.3g}".format) + plan.uniform_widths.map(" ({:#.3g})".format)
+    header = ["further labels", *(f"{further:,}" for further in cells.index)]
+    rows = [[plan.description.label(str(term)), *column] for term, column in cells.items()]
+    if plan.width is None:
+        return above, header, rows, []
+    needed = (
+        f"A width of {plan.width:g} for every term above needs {budget(plan.needed)}; "
+        f"uniform sampling needs {budget(plan.needed_uniform)}."
+    )
+    return above, header, rows, [needed]
+
+
+def _chosen_terms(
+    names: Sequence[str], terms: str | Sequence[str] | None, factors: Mapping[str, Sequence[str]]
+) -> list[str]:
     if not terms:
         return [name for name in names if name != "Intercept"] or list(names)
-    chosen = [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
+    asked = [terms] if isinstance(terms, str) else terms
+    expanded = ([term] if term in names else factors.get(term, [term]) for term in asked)
+    chosen = list(dict.fromkeys(name for group in expanded for name in group))
     for term in chosen:
         if term not in names:
             raise ValueError(
@@ -82,8 +128,7 @@ def _least_budget(widest: Callable[[list[int]], np.ndarray], width: float, remai
 
 
 def make_plan(
-    forecast: Forecast,
-    names: Sequence[str],
+    forecaster: Forecaster,
     *,
     labels: int,
     remaining: int,
@@ -92,12 +137,11 @@ def make_plan(
     terms: str | Sequence[str] | None,
     level: float,
 ) -> Plan:
-    from osumcs_jax.estimation.results import normal_quantile  # loads JAX, which opening a study must not
-
-    quantile = normal_quantile(level)
+    forecast, names, df, description = forecaster
+    quantile = critical_value(level, df)
     if width is not None and not (isinstance(width, Real) and 0 < width < np.inf):
         raise ValueError(f"The wanted width must be a positive number, not {quoted(width)}.")
-    chosen = _chosen_terms(names, terms)
+    chosen = _chosen_terms(names, terms, description.terms)
     columns = [list(names).index(term) for term in chosen]
     grid = _checked_budgets(budgets, labels, remaining)
 
@@ -114,4 +158,4 @@ def make_plan(
     ours, uniform = (pd.DataFrame(table, index, header) for table in widths(grid))
     if not np.isfinite(ours.to_numpy()).all():
         raise ValueError("The labels so far are too few to forecast from. Draw and record some more first.")
-    return Plan(ours, uniform, labels, level, width, needed, needed_uniform)
+    return Plan(ours, uniform, labels, level, width, needed, needed_uniform, df, description)

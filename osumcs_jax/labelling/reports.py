@@ -11,6 +11,7 @@ from osumcs_jax.formulas.ids import holds_integers
 from osumcs_jax.formulas.pool_tables import PoolTables, unused_name
 from osumcs_jax.labelling.contents import Contents
 from osumcs_jax.labelling.ledger import events
+from osumcs_jax.labelling.sample import labelled_sample
 from osumcs_jax.messages import quoted, warn
 
 
@@ -76,7 +77,10 @@ def ledger(contents: Contents) -> pd.DataFrame:
     return _table(contents.pool, rows, {}, ours)
 
 
-def weighted_rows(contents: Contents, probabilities: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
+def weighted_rows(contents: Contents, adjust_missing: bool) -> pd.DataFrame:
+    sampling, notes = labelled_sample(contents, adjust_missing)
+    warn(notes)
+    probabilities, rows = sampling.probabilities, np.flatnonzero(sampling.included)
     pool, survey_weights = contents.pool, contents.pool.vector("weights")
     labels = {str(name): column.array[rows] for name, column in contents.labels().items()}
     users = _beside(labels, _user_values(pool, pool.user_columns(), rows))

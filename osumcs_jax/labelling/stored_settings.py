@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from osumcs_jax.estimation.contrasts import plain_contrast
 from osumcs_jax.settings import Options, Settings, check_count
 from osumcs_jax.supports import family_facts
 
@@ -38,7 +39,7 @@ def pack(family: Any, settings: Settings, seed: int) -> dict[str, Any]:
         "own_family": not facts.built_in,
         "method": settings.method,
         "target": settings.target,
-        "criterion": _plain(settings.criterion),
+        "criterion": _plain(plain_contrast(settings.criterion)),
         "surrogate_family": _surrogate_families(settings.surrogate_family),
         "options": {
             f.name: _plain(getattr(options, f.name)) for f in fields(options) if f.name not in _MODELS
@@ -48,9 +49,15 @@ def pack(family: Any, settings: Settings, seed: int) -> dict[str, Any]:
     }
 
 
+def _completed(options: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has no `small_sample`, which is off in the paper's literal algorithm alone."""
+    return {"small_sample": options["safeguards"] or options["line_search"]} | options
+
+
 def agree(stored: dict[str, Any], mine: dict[str, Any]) -> bool:
-    """Whether a file has these settings, but for options that did not exist when it was written."""
-    return stored | {"options": mine["options"] | stored["options"]} == mine
+    """Whether two stored forms, perhaps of different releases, mean the same settings."""
+    first, second = (form | {"options": Options(**_completed(form["options"]))} for form in (stored, mine))
+    return first == second
 
 
 def unpack(stored: dict[str, Any], family: Any, options: Options | None) -> tuple[Any, Settings]:
@@ -70,10 +77,8 @@ def unpack(stored: dict[str, Any], family: Any, options: Options | None) -> tupl
             if stored["own_models"]
             else "This study uses the built-in models, and its options cannot be changed."
         )
-    # An option that is newer than the file follows what came with the models, as in Options.paper().
-    newer = options if options is not None and models else Options()
     settings = Settings(
         **{name: stored[name] for name in ("method", "target", "criterion", "surrogate_family")},
-        options=replace(newer, **stored["options"]),
+        options=replace(Options(**_completed(stored["options"])), **models),
     )
     return family if stored["own_family"] else stored["family"], settings

@@ -8,7 +8,6 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -16,16 +15,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.formulas.cells import cite
 from osumcs_jax.formulas.ids import IdLookup
-from osumcs_jax.formulas.pool_tables import SOURCE_ATTRIBUTE, PoolTables, Source
 from osumcs_jax.labelling import reports, stored_settings, study_file
+from osumcs_jax.labelling.analysis import fit_model
 from osumcs_jax.labelling.batches import Batch, Receipt
+from osumcs_jax.labelling.beginning import begin
 from osumcs_jax.labelling.contents import Contents
-from osumcs_jax.labelling.ledger import Entry, now
+from osumcs_jax.labelling.engine import Engine
 from osumcs_jax.labelling.pairing import Columns, paired
-from osumcs_jax.labelling.plan import Plan, make_plan
-from osumcs_jax.labelling.reading import label_columns, read_batch
+from osumcs_jax.labelling.reading import LabelReader, label_readers, read_batch
+from osumcs_jax.labelling.views import study_html
 from osumcs_jax.messages import counted, quoted, warn
 from osumcs_jax.settings import History, Options, Settings, check_count
 from osumcs_jax.supports import family_facts
@@ -33,7 +32,7 @@ from osumcs_jax.supports import family_facts
 if TYPE_CHECKING:
     from osumcs_jax.core.families import Family
     from osumcs_jax.estimation.results import Result
-    from osumcs_jax.labelling.engine import Engine
+    from osumcs_jax.labelling.plan import Plan
 
 
 class Study:
@@ -51,6 +50,8 @@ class Study:
         names: The names of the columns of X.
         known: Labels already in hand, NaN on the other rows.
         history: Labelled rows from outside the pool. They train the design and never enter the estimate.
+        cluster, strata, weights: How the pool came from its population, with a value for each row.
+        trials: For a binomial outcome that is recorded as a number of successes, each row's trials.
         method: "efficient", "osumcs", "osumc" or "uniform".
         target: "population", or "pool" for the fit that labelling every row would give.
         criterion: What the design makes precise: "A", "standardized", "prediction", a list of terms or
@@ -71,6 +72,10 @@ class Study:
         names: Sequence[str] | None = None,
         known: Any = None,
         history: History | None = None,
+        cluster: Any = None,
+        strata: Any = None,
+        weights: Any = None,
+        trials: Any = None,
         method: str = "efficient",
         target: str = "population",
         criterion: Any = "A",
@@ -78,11 +83,14 @@ class Study:
         options: Options | None = None,
         seed: int = 0,
     ) -> None:
-        from osumcs_jax.formulas.building import array_pool
+        from osumcs_jax.formulas.arrays import array_pool
 
         settings = Settings(method, target, criterion, surrogate_family, options or Options())
-        pool = array_pool(X, s, offset=offset, extra=extra, names=names, known=known, history=history)
-        self._begin(pool, family, settings, seed)
+        design = {"cluster": cluster, "strata": strata, "weights": weights, "trials": trials}
+        pool = array_pool(
+            X, s, offset=offset, extra=extra, names=names, known=known, history=history, **design
+        )
+        self._engine = begin(pool, family, settings, seed)
 
     @classmethod
     def from_formula(
@@ -94,7 +102,13 @@ class Study:
         id: str | None = None,
         family: str | Family = "binomial",
         extra: str | Sequence[str] | None = None,
-        known: str | None = None,
+        costly: Mapping[str, Any] | str | Sequence[str] | None = None,
+        kinds: Mapping[str, Any] | None = None,
+        cluster: str | None = None,
+        strata: str | None = None,
+        weights: str | None = None,
+        keep: str | Sequence[str] | None = None,
+        known: str | Sequence[str] | Mapping[str, str] | None = None,
         history: Any = None,
         drop_missing: bool = False,
         method: str = "efficient",
@@ -106,46 +120,30 @@ class Study:
     ) -> Self:
         """Begin a study of a pandas, Polars or Arrow table.
 
-        `surrogate`, `extra`, `id` and `known` name columns; without `id`, ids are row positions. The
-        outcome's own column is ignored unless `known` names it. `history` is a table with the same columns
-        and the outcome. Rows that miss a covariate are an error unless `drop_missing` is set. The other
-        arguments are those of `Study`.
+        The roles name its columns; without `id`, ids are row positions. A costly column's own values are
+        ignored unless `known` names it. The arguments that are not listed here are those of `Study`.
+
+        Args:
+            surrogate: Cheap stand-ins for the outcome, where that is the one costly column.
+            costly: Each column that must be labelled, with its surrogate, several, or None. An outcome
+                that is not among them is read from the table.
+            kinds: What a costly column holds, if its surrogate does not show it: "number", "count",
+                "binary", "category", or a list of levels.
+            keep: Further columns for sheets and later models. They are copied into the study's file.
+            known: The column of labels in hand, or {costly column: column} for several.
+            history: A table of labelled rows from outside the pool, with the same columns.
+            drop_missing: Leave out rows that miss a covariate, which are otherwise an error.
         """
         from osumcs_jax.formulas.building import formula_pool
 
         settings = Settings(method, target, criterion, surrogate_family, options or Options())
-        roles: dict[str, Any] = {"id": id, "surrogate": surrogate, "extra": extra, "known": known}
+        roles: dict[str, Any] = {"id": id, "surrogate": surrogate, "costly": costly, "kinds": kinds}
+        roles |= {"extra": extra, "keep": keep, "known": known}
+        roles |= {"cluster": cluster, "strata": strata, "weights": weights}
         pool = formula_pool(formula, data, **roles, history=history, drop_missing=drop_missing)
         study = cls.__new__(cls)
-        study._begin(pool, family, settings, seed)
-        if isinstance(data, pd.DataFrame) and SOURCE_ATTRIBUTE in data.attrs:
-            study._contents.source = Source(**data.attrs[SOURCE_ATTRIBUTE])
+        study._engine = begin(pool, family, settings, seed, data)
         return study
-
-    def _begin(self, pool: PoolTables, family: str | Family, settings: Settings, seed: int) -> None:
-        facts = family_facts(family)
-        self._family, self._settings = facts.name if facts.built_in else family, settings
-        self._contents = Contents(pool, stored_settings.pack(self._family, settings, seed))
-        labels = {
-            role: self._checked_labels(pool, role) for role in ("known", "history_y") if role in pool.tables
-        }
-        self._contents.pool = replace(pool, tables=pool.tables | labels)
-        if "known" in labels:
-            given, time = labels["known"].iloc[:, 0].dropna(), now()
-            self._contents.entries = [Entry(row, (value,), time, "in hand") for row, value in given.items()]
-        # A fault in the pool must show now, before anyone pays for a label.
-        self._engine.check()
-
-    def _checked_labels(self, pool: PoolTables, role: str) -> pd.DataFrame:
-        column = pool.tables[role].iloc[:, 0]
-        (reader,) = label_columns(self._contents, family_facts(self._family).support)
-        values, faulty = reader.read(column)
-        if role == "history_y":
-            faulty |= np.isnan(values)
-        if faulty.any():
-            where = "in hand" if role == "known" else "of history"
-            raise ValueError(f"The labels {where} must be {reader.description}: {cite(column, faulty)}.")
-        return pd.DataFrame({pool.outcome: values})
 
     @classmethod
     def load(
@@ -155,9 +153,8 @@ class Study:
 
         A file cannot hold your own `Family` or scikit-learn models: pass them again.
         """
-        study = cls.__new__(cls)
-        study._contents = study_file.load(Path(path))
-        study._family, study._settings = stored_settings.unpack(study._contents.settings, family, options)
+        contents, study = study_file.load(Path(path)), cls.__new__(cls)
+        study._engine = Engine(contents, *stored_settings.unpack(contents.settings, family, options))
         return study
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -170,13 +167,14 @@ class Study:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves out what is derived, which includes arrays on a device."""
-        return {"_contents": self._contents.copy(), "_family": self._family, "_settings": self._settings}
+        return {"_engine": Engine(self._contents.copy(), self._engine.family, self._engine.settings)}
 
-    @cached_property
-    def _engine(self) -> Engine:
-        from osumcs_jax.labelling.engine import Engine
+    @property
+    def _contents(self) -> Contents:
+        return self._engine.contents
 
-        return Engine(self._contents, self._family, self._settings)
+    def _readers(self) -> list[LabelReader]:
+        return label_readers(self._contents, family_facts(self._engine.family).support)
 
     @cached_property
     def _lookup(self) -> IdLookup:
@@ -202,9 +200,9 @@ class Study:
         return contents.pool.id_values(contents.waves[-1].rows)
 
     def sheet(self, show: str | Sequence[str] = (), *, unblind: bool = False) -> pd.DataFrame:
-        """The ids that wait for a label, and an empty outcome column.
+        """The ids that wait for a label, and an empty column for each costly one.
 
-        `show` adds columns of the pool. `unblind` adds the surrogates and the inclusion probabilities.
+        `show` adds columns of the model or of `keep`. `unblind` adds the surrogates and the probabilities.
         """
         return reports.sheet(self._contents, [show] if isinstance(show, str) else list(show), unblind)
 
@@ -239,8 +237,9 @@ class Study:
         """
         contents = self._contents
         returned = paired(contents.pool, ids, labels, column, comments)
-        reading = read_batch(label_columns(contents, family_facts(self._family).support), returned, map)
+        reading = read_batch(self._readers(), returned, map)
         batch = Batch(contents, self._lookup, returned, reading)
+        batch.check_model(self._engine.model, family_facts(self._engine.family).support)
         added, receipt = batch.entries(correct, unavailable, str(note))
         contents.entries += added
         warn(reading.notes)
@@ -254,23 +253,49 @@ class Study:
         """Every label ever recorded, in order, with the value that it replaced."""
         return reports.ledger(self._contents)
 
-    def fit(self, *, adjust_missing: bool = False) -> Result:
-        """Estimate the coefficients from the labels so far.
+    def fit(
+        self,
+        *,
+        adjust_missing: bool = False,
+        formula: str | None = None,
+        family: str | Family | None = None,
+        subset: str | None = None,
+        data: Any = None,
+        drop_missing: bool = False,
+        naive: bool = False,
+    ) -> Result:
+        """Estimate the study's model, or another, from the labels so far. The study is not changed.
 
         A last wave with no label at all is left out, with a warning. Other drawn rows without a label are
-        an error. With `adjust_missing`, the labelled rows stand in for them, weighted by their estimated
-        chance of yielding a label; this assumes labels missing at random.
+        an error.
+
+        Args:
+            adjust_missing: Let the labelled rows stand in for those, weighted by their estimated chance of
+                yielding a label. This assumes labels missing at random.
+            formula: Another model of the costly columns and those that the study has.
+            family: Its family, if not the study's.
+            subset: A condition such as "age >= 65" that confines the model to a subgroup.
+            data: A table with the study's ids, for columns that the study does not have.
+            drop_missing: Leave out the rows that miss a covariate of this model.
+            naive: Also fit the model with the surrogates taken as true, as the result's `naive`.
         """
-        return self._engine.fit(adjust_missing)
+        return fit_model(
+            self._engine,
+            formula,
+            family,
+            subset=subset,
+            data=data,
+            drop_missing=drop_missing,
+            adjust_missing=adjust_missing,
+            naive=naive,
+        )
 
     def export(self, *, adjust_missing: bool = False) -> pd.DataFrame:
-        """The rows of the estimate with their `wave`, `probability` and `weight`, for other software."""
-        sampling, notes = self._engine.labelled_sample(adjust_missing)
-        for note in notes:
-            warnings.warn(note, stacklevel=2)
-        return reports.weighted_rows(
-            self._contents, sampling.probabilities, np.flatnonzero(sampling.included)
-        )
+        """The rows of the estimate with their `wave`, `probability` and `weight`, for other software.
+
+        The weight is the survey's, if there is one, over the probability.
+        """
+        return reports.weighted_rows(self._contents, adjust_missing)
 
     def plan(
         self,
@@ -285,6 +310,8 @@ class Study:
         With `width`, also find the budget that makes every interval of `terms` that narrow. The terms
         default to all but the intercept. Rows that are drawn and have no label count as labelled.
         """
+        from osumcs_jax.labelling.plan import make_plan
+
         progress = self.status()
         if not progress["labelled"][progress.index > 0].any():
             raise ValueError("A plan needs the pilot's labels. Draw a pilot and record them first.")
@@ -295,7 +322,6 @@ class Study:
         drawn = int(progress["drawn"].sum())
         return make_plan(
             self._engine.forecaster(),
-            self._contents.pool.names("x"),
             labels=drawn,
             remaining=len(self._contents.pool.ids) - drawn,
             budgets=budgets,
@@ -303,6 +329,9 @@ class Study:
             terms=terms,
             level=level,
         )
+
+    def _repr_html_(self) -> str:
+        return study_html(self._contents)
 
     def __repr__(self) -> str:
         pool, progress = self._contents.pool, self.status()

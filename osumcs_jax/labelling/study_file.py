@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import sqlite3
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import fields
@@ -21,6 +20,8 @@ from osumcs_jax.labelling.database import damaged, not_a_study, transaction
 from osumcs_jax.labelling.ledger import COMMENT_ONLY, Entry, unsaved_entries
 from osumcs_jax.labelling.stored_columns import pack_columns, unpack_columns
 from osumcs_jax.labelling.stored_settings import agree
+from osumcs_jax.messages import warn
+from osumcs_jax.runtime.waiting import waiting
 
 FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"OSUM")
@@ -115,6 +116,7 @@ def _entry_lines(entries: list[Entry], first: int) -> Iterator[tuple[Any, ...]]:
             yield number, row, kind, part, value, *rest
 
 
+@waiting("Opening the study")
 def load(path: Path) -> Contents:
     if not path.is_file():
         raise FileNotFoundError(f"There is no study file {path}. `osumcs init` makes one.")
@@ -164,13 +166,14 @@ def _notice_change(source: Source) -> None:
             with path.open("rb") as file:
                 if hashlib.file_digest(file, "sha256").hexdigest() == source.sha256:
                     return
-        warnings.warn(
+        changed = (
             f"The pool file {path} has changed since the study began. The study goes on with its own copy "
-            "of the pool as it was; to use the new rows or values, start a new study.",
-            stacklevel=4,
+            "of the pool as it was; to use the new rows or values, start a new study."
         )
+        warn([changed])
 
 
+@waiting("Saving the study")
 def create(contents: Contents, path: Path) -> None:
     with new_file(path) as scratch, transaction(scratch, write=True, shown=path) as database:
         _define(database, contents, path)
@@ -205,6 +208,7 @@ def _write_seal(database: sqlite3.Connection) -> None:
     database.execute("INSERT INTO study VALUES ('seal', ?)", (_seal(database),))
 
 
+@waiting("Saving the study")
 def update(contents: Contents, path: Path) -> None:
     """Add the waves and labels that the file lacks. Nothing stored is ever changed or removed."""
     checksums = [_sha256(column) for column in pack_columns(contents.pool.tables)]

@@ -1,43 +1,22 @@
 import json
-import os
-import shlex
-import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 import pytest
 
 import osumcs_jax as ox
-from osumcs_jax import cli
-from osumcs_jax.runtime.cache import enable_compilation_cache
 
 INIT = "init new --data pool.csv --surrogate obese_self --id seqn --formula"
 
 
-class Run(NamedTuple):
-    code: int
-    out: str
-    err: str
-
-
 @pytest.fixture
-def osumcs(tmp_path, monkeypatch, capsys, nhanes_pool, begin, laboratory):
+def osumcs(command, nhanes_pool, begin, laboratory):
     """Runs a command in a folder with pool.csv, a study, and its pilot in filled.csv, not yet recorded."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "enable_compilation_cache", lambda: None)
     nhanes_pool.head(100).to_csv("pool.csv", index=False)
     study = begin()
     laboratory[study.draw(200)].to_csv("filled.csv")
     study.save("study")
-
-    def run(command):
-        monkeypatch.setattr(sys, "argv", ["osumcs", *shlex.split(command)])
-        with pytest.raises(SystemExit) as ending:
-            cli.main()
-        return Run(ending.value.code, *capsys.readouterr())
-
-    return run
+    return command
 
 
 def files():
@@ -45,7 +24,7 @@ def files():
 
 
 @pytest.mark.parametrize(
-    ("command", "message"),
+    ("line", "message"),
     [
         ("init study --data pool.csv --id seqn --formula 'obese ~ age'", "already exists"),
         ("init new --data absent.csv --id seqn --formula 'obese ~ age'", "No such file"),
@@ -74,8 +53,8 @@ def files():
         ("fit study --out study --overwrite", "the study itself"),
     ],
 )
-def test_a_mistake_gives_a_short_message_and_changes_nothing(osumcs, command, message):
-    before, run = files(), osumcs(command)
+def test_a_mistake_gives_a_short_message_and_changes_nothing(osumcs, line, message):
+    before, run = files(), osumcs(line)
     assert run.code != 0
     assert message in run.err
     assert len(run.err.splitlines()) < 25
@@ -143,13 +122,3 @@ def test_users_text_stays_text_in_sheets_and_on_the_terminal(osumcs):
     Path("sheet.csv").write_text("id,y\n'=1+1,1\n7,0\n@x,1\n")
     assert "stripped the leading zeros" in osumcs("record odd sheet.csv").err
     assert ox.Study.load("odd").sheet()["id"].tolist() == ["-y"]
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no cache")
-@pytest.mark.parametrize(("mode", "used"), [(0o700, True), (0o777, False)])
-def test_compiled_code_is_cached_only_in_a_private_folder(tmp_path, monkeypatch, mode, used):
-    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path)})
-    (tmp_path / "osumcs-jax").mkdir()
-    (tmp_path / "osumcs-jax").chmod(mode)
-    enable_compilation_cache()
-    assert ("JAX_COMPILATION_CACHE_DIR" in os.environ) == used

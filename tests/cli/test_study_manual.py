@@ -15,6 +15,17 @@ import osumcs_jax as ox
 from osumcs_jax.tables import read_table, write_table
 
 MANUAL = Path(__file__).parents[2] / "docs" / "study.md"
+LIGHT = [
+    "--help",
+    "status obesity.study",
+    "record obesity.study wave2.xlsx",
+    "init a --data pool.csv --id seqn --formula obese~age+race --surrogate obese_self --method osumcs",
+    "draw a -n 200 --out a.xlsx",
+    "init b --data pool.csv --id seqn --formula age~obese --costly obese=obese_self "
+    "--family gaussian --cluster age",
+    "draw b -n 200",
+    "record b wave1.csv",
+]
 
 
 @pytest.fixture(scope="module")
@@ -58,12 +69,19 @@ def test_three_waves_by_command_equal_the_study_in_python(finished, begin):
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["status", "obesity.study"]])
-def test_help_and_status_do_not_load_jax(finished, environment, arguments):
-    command = [sys.executable, "-X", "importtime", "-m", "osumcs_jax", *arguments]
-    run = subprocess.run(
-        command, cwd=finished[0], env=environment, capture_output=True, text=True, check=True
-    )
-    imported = set(re.findall(r"\|\s+(\w+)", run.stderr))
-    assert "typer" in imported
-    assert not imported & {"jax", "sklearn", "matplotlib", "formulaic"}
+def test_commands_with_nothing_to_compute_load_neither_jax_nor_scikit_learn(finished, python):
+    code = f"""
+import os, sys
+from osumcs_jax.cli import main
+heavy = {{"jax", "sklearn", "matplotlib", "formulaic", "scipy.stats"}}
+os.chdir({str(finished[0])!r})
+for line in {LIGHT!r}:
+    sys.argv = ["osumcs", *line.split()]
+    try:
+        main()
+    except SystemExit as ending:
+        assert not ending.code, line
+    print("loaded", *sorted(set(sys.modules) & heavy))
+"""
+    loaded = re.findall(r"^loaded ?(.*)", python(code), re.MULTILINE)
+    assert loaded == ["", "", "", *["formulaic"] * 5]

@@ -49,8 +49,8 @@ def test_a_version_1_file_opens_whole(tmp_path):
     np.testing.assert_array_equal(pool.vector("surrogate"), np.where(rows == 5, np.nan, rows % 4))
     assert pool.tables["extra"]["ward"].tolist() == ["a", "b", "c"] * 20
     assert pool.vector("history_y").tolist() == [0, 1, 2, 3, 4, 0, 1, 2]
-    settings = study._settings
-    assert (study._family, settings.method, settings.target) == ("poisson", "efficient", "pool")
+    settings = study._engine.settings
+    assert (study._engine.family, settings.method, settings.target) == ("poisson", "efficient", "pool")
     assert (settings.criterion, settings.options.mix, study._contents.settings["seed"]) == (["age"], 0.25, 7)
 
     assert study.status().to_numpy().tolist() == [[2, 2, 0, 0], [20, 19, 1, 0], [10, 4, 0, 6]]

@@ -154,7 +154,7 @@ def test_own_families_and_models_must_be_given_again(begin, tmp_path):
     with pytest.raises(ValueError, match="own outcome_model"):
         reopened(study, tmp_path / "study", family=family)
     loaded = reopened(study, tmp_path / "study", family=family, options=options)
-    assert (loaded._family, loaded._settings.options) == (family, options)
+    assert (loaded._engine.family, loaded._engine.settings.options) == (family, options)
 
 
 def test_a_plan_finds_the_least_budget_for_a_width(begin):

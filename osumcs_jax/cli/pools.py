@@ -1,0 +1,74 @@
+"""From the commands' flags to the roles of a pool's columns, and to the columns that a file must give."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from osumcs_jax.messages import printable
+from osumcs_jax.runtime.waiting import waiting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from osumcs_jax.formulas.pool_tables import PoolTables
+
+
+Flags = list[str] | None
+
+
+def role_arguments(
+    id: str | None,
+    surrogate: Flags,
+    costly: Flags,
+    kind: Flags,
+    extra: Flags,
+    cluster: str | None,
+    strata: str | None,
+    weights: str | None,
+) -> dict[str, Any]:
+    """The roles that init and estimate share, under their names in Python."""
+    from osumcs_jax.formulas.roles import parse_pairs
+
+    return {
+        "id": id,
+        "surrogate": surrogate or None,
+        "costly": parse_pairs(costly) if costly else None,
+        "kinds": parse_pairs(kind) if kind else None,
+        "extra": extra or None,
+        "cluster": cluster,
+        "strata": strata,
+        "weights": weights,
+    }
+
+
+def read_pool(
+    path: Path, formula: str, roles: dict[str, Any], conventions: dict[str, Any], subset: str | None = None
+) -> "pd.DataFrame":
+    from osumcs_jax.formulas.roles import needed_columns
+    from osumcs_jax.labelling.joining import columns_of
+    from osumcs_jax.tables import read_table
+
+    columns, has_dot, text = needed_columns(formula, **roles)
+    optional = [name for name in columns_of(None, subset) if name not in columns]
+    with waiting(f"Reading {printable(path)}"):
+        return read_table(
+            path, columns, id=roles["id"], others=has_dot, text=text, optional=optional, **conventions
+        )
+
+
+def read_joined(
+    path: Path, pool: "PoolTables", formula: str | None, subset: str | None, conventions: dict[str, Any]
+) -> "pd.DataFrame":
+    """The ids, and the columns that another model reads and the study lacks."""
+    from osumcs_jax.formulas.cells import matching_columns
+    from osumcs_jax.formulas.parsing import ModelFormula
+    from osumcs_jax.labelling.joining import columns_of
+    from osumcs_jax.tables import read_table
+
+    held = [pool.id_name, *pool.costly_names(), *pool.user_columns()]
+    uses = {
+        name: use for name, use in columns_of(formula, subset).items() if not matching_columns(held, name)
+    }
+    text = [name for name, use in uses.items() if use.category and not use.number]
+    has_dot = formula is not None and ModelFormula(formula).has_dot
+    with waiting(f"Reading {printable(path)}"):
+        return read_table(path, list(uses), id=pool.id_name, others=has_dot, text=text, **conventions)
