@@ -9,7 +9,7 @@ import pandas as pd
 from osumcs_jax.estimation.validation import describe_support, outside_support
 from osumcs_jax.formulas.cells import read_numbers
 from osumcs_jax.formulas.labels import describe, read_labels
-from osumcs_jax.formulas.pool_tables import OUTCOME_SCALES, CostlyRole
+from osumcs_jax.formulas.pool_tables import OUTCOME_SCALES, LabelColumn
 from osumcs_jax.labelling import words
 from osumcs_jax.labelling.contents import Contents
 from osumcs_jax.labelling.ledger import Label, current
@@ -27,7 +27,7 @@ _WRONG_KIND = _WRONG_FAMILY.replace("family", "kind of column (--kind, or kinds=
 class LabelReader(NamedTuple):
     """The labels that one costly column accepts. `support` is None where they may be words."""
 
-    column: CostlyRole
+    column: LabelColumn
     support: str | None
     scale: str | None = None
 
@@ -74,7 +74,7 @@ def label_readers(contents: Contents, support: str) -> list[LabelReader]:
     """`support` is the family's. A category's levels are the pool's, then those among the labels."""
     pool, labels = contents.pool, [label for label in current(contents.entries).values() if label]
 
-    def reader(part: int, column: CostlyRole) -> LabelReader:
+    def reader(part: int, column: LabelColumn) -> LabelReader:
         if column.kind is None:
             return LabelReader(column, support, pool.outcome_scale)
         if column.kind in _KIND_SUPPORTS:

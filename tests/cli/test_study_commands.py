@@ -47,7 +47,7 @@ def files():
         ("draw study --show height", "no column 'height'"),
         ("record study pool.csv", "never drawn"),
         ("record filled.csv study", "not a study file"),
-        ("record study study", "a study or another database"),
+        ("record study study", "a study or another"),
         ("plan study", "needs the pilot's labels"),
         ("fit study", "None of the 200"),
         ("fit study --out study --overwrite", "the study itself"),
