@@ -140,6 +140,8 @@ class _Walk:
         codes = self._evaluator.codes.get(self._expression.column(node) or "", {})
         if numbers is None and all(level in codes for level in levels):
             numbers = np.array([codes[level] for level in levels])
+        if numbers is None and isinstance(values, str):
+            raise TypeError(f"{quoted(values)} is text, but what stands beside it holds numbers.")
         if numbers is None:
             name = self._expression.spelling(node)
             raise TypeError(

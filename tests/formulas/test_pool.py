@@ -139,6 +139,7 @@ def test_a_surrogate_with_words_beside_yes_and_no_is_a_category(table, levels):
         ("y ~ 0", "no coefficient"),
         ("y ~ aeg", "no column 'aeg'. Did you mean 'age'"),
         ("y ~ log(stage - 1)", "not a finite number on row 0, row 4"),
+        ("y ~ I(stage == 'late')", "'late' is text, but what stands beside it holds numbers"),
         ("y ~ log(site)", "cannot be used"),
         ("y ~ offset(site)", "'site' is text, where numbers are needed"),
         ("y ~ age:offset(days)", "a term of its own"),
