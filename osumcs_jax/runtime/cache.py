@@ -107,7 +107,3 @@ def open_cache() -> Cache | None:
             if _is_private(folder):
                 return Cache(folder)
     return None
-
-
-def enable_compilation_cache() -> None:
-    """Kernels open the cache themselves. This goes once the commands no longer call it."""

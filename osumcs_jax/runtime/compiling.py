@@ -83,8 +83,8 @@ def _device(kinds: tuple[Any, ...]) -> Any:
 class _Executables:
     """One kernel's executables, each for the calls that `jax.jit` would not tell apart."""
 
-    def __init__(self, many_selects: bool) -> None:
-        self._many_selects = many_selects
+    def __init__(self, many_selects: bool, hot: bool) -> None:
+        self._many_selects, self._hot = many_selects, hot
         self._ready: dict[Hashable, Executable] = {}
         self._changing = threading.Lock()
 
@@ -93,7 +93,7 @@ class _Executables:
         kinds = tuple(map(_kind, leaves))
         if _TRACED in kinds or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return constants.apply(*map(jnp.asarray, leaves))
-        call = kinds, trace_context(), is_quick()
+        call = kinds, trace_context(), is_quick() and not self._hot
         executable = self._ready.get((constants, call))
         if executable is None and _is_foreign(constants):
             executable = self._ready.get((snapshot(constants), call))
@@ -106,9 +106,7 @@ class _Executables:
             if executable := self._ready.get(keys[0]):
                 return executable
             device = _device(kinds)
-            # An accelerator's compiler is left as it is, and a forest gains too little to be worth it.
-            quick = quick and device.platform == "cpu" and not self._many_selects
-            options = wanted_options(self._many_selects, quick)
+            options = wanted_options(self._many_selects, quick and device.platform == "cpu")
             name = getattr(constants.function, "__name__", "kernel")
             executable = obtain(
                 Request(name, constants.apply, leaves, repr(kinds), device, options, description)
@@ -123,28 +121,35 @@ class _Executables:
 
 
 @overload
-def kernel(function: Kernel, *, static: tuple[str, ...] | None = ..., many_selects: bool = ...) -> Kernel: ...
+def kernel(
+    function: Kernel, *, static: tuple[str, ...] | None = ..., many_selects: bool = ..., hot: bool = ...
+) -> Kernel: ...
 @overload
 def kernel(
-    *, static: tuple[str, ...] | None = ..., many_selects: bool = ...
+    *, static: tuple[str, ...] | None = ..., many_selects: bool = ..., hot: bool = ...
 ) -> Callable[[Kernel], Kernel]: ...
 def kernel(
-    function: Kernel | None = None, *, static: tuple[str, ...] | None = None, many_selects: bool = False
+    function: Kernel | None = None,
+    *,
+    static: tuple[str, ...] | None = None,
+    many_selects: bool = False,
+    hot: bool = False,
 ) -> Kernel:
     """Compile a function of one replication for a batch of them.
 
     Parameters named in `static` are hashable compile-time constants. Other positional arguments are pytrees
     with a leading axis of replications, and other keyword arguments are shared by the batch.
     A study is a batch of one. That case skips `vmap`, so that its conditionals stay real branches.
+    `many_selects` marks a forest. It and a `hot` kernel are optimised even under `quick_compiling`.
     """
     if function is None:
-        return partial(kernel, static=static, many_selects=many_selects)
+        return partial(kernel, static=static, many_selects=many_selects, hot=hot)
     parameters = list(inspect.signature(function).parameters)
     names = parameters[:1] if static is None else static
     if unknown := set(names) - set(parameters):
         raise TypeError(f"{function.__name__} has no parameter {min(unknown)!r} to make static.")
     places = {parameters.index(name) for name in names}
-    executables = _Executables(many_selects)
+    executables = _Executables(many_selects, hot or many_selects)
 
     @wraps(function)
     def call(*arguments: Any, **shared: Any) -> Any:

@@ -41,13 +41,16 @@ def resolve_devices(device: Any) -> list[Any]:
         raise ValueError(f"Unknown device {device!r}. This machine has: {names}.") from None
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def worker_threads(devices: list[Any]) -> int:
     """Threads that keep the devices busy: XLA hardly splits such small kernels across CPU cores.
 
     One more than the cores fills the gaps in which a thread waits for Python's lock.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(min(cores + 1, _MAX_THREADS), len(devices))
+    return max(min(usable_cores() + 1, _MAX_THREADS), len(devices))
 
 
 @contextmanager

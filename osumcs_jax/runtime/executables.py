@@ -21,6 +21,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from osumcs_jax.runtime.cache import Cache, open_cache
 from osumcs_jax.runtime.identity import digest, machine_identity, source_identity
 from osumcs_jax.runtime.internals import inputs_read, thread_settings
+from osumcs_jax.runtime.rehearsal import COMPILING, current_rehearsal, rehearsing
 from osumcs_jax.runtime.tuning import CompilerOptions, accepted_options
 from osumcs_jax.runtime.waiting import waiting
 
@@ -45,6 +46,9 @@ class Executable:
     outputs: Any  # The tree that those make.
 
     def __call__(self, leaves: list[Any]) -> Any:
+        if (rehearsal := current_rehearsal()) and rehearsal.workers:
+            places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+            return self.outputs.unflatten(rehearsal.make_up(self.compiled.out_info, next(places, None)))
         return self.outputs.unflatten(self.compiled(*leaves))
 
 
@@ -80,6 +84,7 @@ def _lower(request: Request, name: str) -> tuple[Any, Any]:
         return jax.jit(flat).lower(*request.leaves), trees[-1]
 
 
+@waiting(COMPILING)
 def _compile(request: Request, lowered: Any, cache: Cache | None, key: str) -> Any:
     options = accepted_options(request.options)
     if not cache:
@@ -104,19 +109,25 @@ def obtain(request: Request) -> Executable:
             if compiled := _load(cache, key, request.device):
                 return Executable(compiled, outputs)
 
-    with waiting("Compiling code for this model" + (", which later runs will reuse" if cache else "")):
-        # What comes out of JAX's own persistent cache serialises without its machine code, and then fails
-        # when it runs. A name that was never used keeps that cache from answering.
-        name = f"{request.name}_{secrets.token_hex(8)}" if cache else request.name
+    # What comes out of JAX's own persistent cache serialises without its machine code, and then fails when
+    # it runs. A name that was never used keeps that cache from answering.
+    name = f"{request.name}_{secrets.token_hex(8)}" if cache else request.name
+    with waiting(COMPILING), rehearsing(None):  # No made-up number may become a constant of the trace.
         lowered, outputs = _lower(request, name)
-        if (read := inputs_read(lowered)) is None:
-            return Executable(_compile(request, lowered, None, ""), outputs)
-        results = [(each.shape, each.dtype, each.weak_type) for each in lowered.out_info]
-        key = digest(lowered.as_text().replace(name, request.name), read, results, context)
-        with lock_for(key):
-            compiled = _load(cache, key, request.device) or _compile(request, lowered, cache, key)
-            _in_use[key] = compiled
+    if (read := inputs_read(lowered)) is None:
+        return Executable(_compile(request, lowered, None, ""), outputs)
+    results = [(each.shape, each.dtype, each.weak_type) for each in lowered.out_info]
+    key = digest(lowered.as_text().replace(name, request.name), read, results, context)
     if cache and shortcut and source_identity():
         with suppress(Exception):  # Not every tree can be pickled.
             cache.write(shortcut, pickle.dumps((key, outputs)))
+
+    def make() -> Any:
+        with lock_for(key):
+            _in_use[key] = made = _load(cache, key, request.device) or _compile(request, lowered, cache, key)
+        return made
+
+    compiled = _load(cache, key, request.device)
+    if compiled is None:
+        compiled = rehearsal.promise(make, lowered.out_info) if (rehearsal := current_rehearsal()) else make()
     return Executable(compiled, outputs)

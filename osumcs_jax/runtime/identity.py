@@ -18,6 +18,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from osumcs_jax.runtime.devices import usable_cores
 from osumcs_jax.runtime.internals import trace_context
 
 _PACKAGE = Path(__file__).parents[1]
@@ -102,7 +103,7 @@ def source_identity() -> str | None:
 
 @cache
 def _processor() -> object:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = usable_cores()
     with suppress(OSError), Path("/proc/cpuinfo").open(errors="replace") as lines:
         if fields := sorted({line for line in lines if line.startswith(_PROCESSOR_FIELDS)}):
             return platform.machine(), cores, fields

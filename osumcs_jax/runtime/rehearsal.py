@@ -1,0 +1,101 @@
+"""Compiling a step's kernels side by side, by going through the step once without waiting for them."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from osumcs_jax.runtime.devices import usable_cores
+from osumcs_jax.runtime.internals import thread_settings
+from osumcs_jax.runtime.waiting import waiting
+
+Outcome = TypeVar("Outcome")
+
+COMPILING = "Compiling code for this model"
+
+_local = threading.local()
+
+
+class Promised(NamedTuple):
+    """Compiled code that another thread is still making."""
+
+    future: Future[Any]
+    out_info: Any
+
+    def __call__(self, *leaves: Any) -> Any:
+        return self.future.result()(*leaves)
+
+
+class Rehearsal:
+    def __init__(self) -> None:
+        self.workers: ThreadPoolExecutor | None = None
+        self._made_up: list[jax.Array] = []
+
+    def promise(self, compile: Callable[[], Any], out_info: Any) -> Promised:
+        settings = jax.config.values
+
+        def work() -> Any:
+            own = {name: value for name, value in settings.items() if value != jax.config.values[name]}
+            with thread_settings(**{name.removeprefix("jax_"): value for name, value in own.items()}):
+                return compile()
+
+        self.workers = self.workers or ThreadPoolExecutor(usable_cores(), "osumcs-compiling")
+        return Promised(self.workers.submit(work), out_info)
+
+    def make_up(self, out_info: Any, place: Any) -> list[jax.Array]:
+        """Outputs that lead host code down its usual path: varied numbers, true flags and a zero status."""
+        np.seterr(all="ignore")
+        random, arrays = np.random.default_rng(0), []
+        for each in out_info:
+            values = random.random(each.shape) if each.dtype.kind == "f" else each.dtype.kind == "b"
+            arrays.append(jax.device_put(np.full(each.shape, values, each.dtype), place))
+        self._made_up += arrays
+        return arrays
+
+    def finish(self) -> None:
+        for array in self._made_up:  # So that one which a step has kept fails, and never passes for a result.
+            array.delete()
+        if self.workers:
+            with waiting(COMPILING):
+                self.workers.shutdown()
+
+
+def current_rehearsal() -> Rehearsal | None:
+    return getattr(_local, "rehearsal", None)
+
+
+@contextmanager
+def rehearsing(rehearsal: Rehearsal | None) -> Iterator[None]:
+    before, _local.rehearsal = current_rehearsal(), rehearsal
+    try:
+        yield
+    finally:
+        _local.rehearsal = before
+
+
+def rehearsed(step: Callable[[], Outcome], wanted: bool = True) -> Outcome:
+    """`step()`, but sooner if its kernels have yet to be compiled.
+
+    From the first such kernel on, every kernel returns made-up numbers at once, while other threads
+    compile. That pass is thrown away, and the step runs again. So it must be small, keep nothing that it
+    computes, warn of nothing, and call no user's code outside a kernel.
+    """
+    if not wanted or current_rehearsal() or usable_cores() == 1:
+        return step()
+    rehearsal = Rehearsal()
+    try:
+        # `make_up` silences NumPy once numbers are made up, and this block undoes that.
+        with rehearsing(rehearsal), np.errstate():
+            outcome = step()
+        if not rehearsal.workers:
+            return outcome
+    except Exception:
+        if not rehearsal.workers:
+            raise
+    finally:
+        rehearsal.finish()
+    return step()
