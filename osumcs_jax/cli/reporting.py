@@ -88,5 +88,5 @@ def plan(
     if json:
         say(as_json(document))
         return
-    above, header, rows, below = plan_in_words(forecast)
-    say("\n\n".join(["\n".join(above), text_table(header, rows), *below]))
+    title, tables, below = plan_in_words(forecast)
+    say("\n\n".join([title, *(text_table(*table) for table in tables), *below]))

@@ -12,6 +12,7 @@ from osumcs_jax.estimation.description import ModelDescription
 from osumcs_jax.estimation.intervals import critical_value
 from osumcs_jax.markup import html_table, html_view
 from osumcs_jax.messages import counted, listed, quoted
+from osumcs_jax.tabulating import lined_up
 
 _DEFAULT_BUDGETS = (0.5, 1, 2, 4, 8)  # multiples of the labels so far
 _SEARCH_POINTS = 17
@@ -60,32 +61,36 @@ class Plan:
         return table
 
     def _repr_html_(self) -> str:
-        (title, *facts), header, rows, remarks = plan_in_words(self)
-        return html_view(title, facts, [html_table(header, rows)], remarks)
+        title, tables, remarks = plan_in_words(self)
+        return html_view(title, tables=[html_table(*table) for table in tables], remarks=remarks)
 
 
-def plan_in_words(plan: Plan) -> tuple[list[str], list[str], list[list[str]], list[str]]:
-    """The lines above the table, its header and its rows, and the lines below."""
+def plan_in_words(plan: Plan) -> tuple[str, list[tuple[list[str], list[list[str]]]], list[str]]:
+    """A title, the header and rows of our table and of uniform sampling's, and the lines below them."""
 
     def budget(needed: int | None) -> str:
         if needed is None:
             return "more labels than the pool has"
         return counted(needed, "more label") if needed else "no more labels"
 
-    above = [
-        f"Expected width of {100 * plan.level:g}% intervals, with {plan.labels:,} labels so far.",
-        "In brackets: uniform sampling with the same total.",
+    title = (
+        f"Expected width of {100 * plan.level:g}% intervals by the number of further labels, "
+        f"after the {plan.labels:,} so far"
+    )
+    budgets = [f"+{further:,}" for further in plan.widths.index]
+    terms = [plan.description.label(term) for term in plan.widths]
+    cells = lined_up([plan.widths.T.to_numpy(), plan.uniform_widths.T.to_numpy()])
+    tables = [
+        ([name, *budgets], [[term, *row] for term, row in zip(terms, widths, strict=True)])
+        for name, widths in zip(("this study", "uniform sampling"), cells, strict=True)
     ]
-    cells = plan.widths.map("{:#.3g}".format) + plan.uniform_widths.map(" ({:#.3g})".format)
-    header = ["further labels", *(f"{further:,}" for further in cells.index)]
-    rows = [[plan.description.label(str(term)), *column] for term, column in cells.items()]
     if plan.width is None:
-        return above, header, rows, []
+        return title, tables, []
     needed = (
         f"A width of {plan.width:g} for every term above needs {budget(plan.needed)}; "
         f"uniform sampling needs {budget(plan.needed_uniform)}."
     )
-    return above, header, rows, [needed]
+    return title, tables, [needed]
 
 
 def _chosen_terms(

@@ -53,7 +53,7 @@ def sheet(contents: Contents, show: list[str], unblind: bool) -> pd.DataFrame:
     names = [_shown_column(pool, name) for name in show] + (pool.names("surrogate") if unblind else [])
     empty = {str(name): column.array for name, column in contents.label_table([None] * len(rows)).items()}
     shown = _user_values(pool, [name for name in names if name in pool.user_columns()], rows)
-    probabilities = contents.waves[-1].probabilities[rows] if contents.waves else []
+    probabilities = contents.waves[-1].probabilities[rows] if contents.waves else np.empty(0)
     return _table(pool, rows, _beside(empty, shown), {"probability": probabilities} if unblind else {})
 
 
@@ -66,7 +66,8 @@ def _beside(labels: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
 def ledger(contents: Contents) -> pd.DataFrame:
     entries, history = contents.entries, events(contents.entries)
     rows = np.array([entry.row for entry in entries], int)
-    values, previous = (contents.label_table([event[part] for event in history]) for part in (1, 2))
+    values = contents.label_table([label for _, label, _ in history])
+    previous = contents.label_table([label for _, _, label in history])
     ours = {"wave": contents.wave_numbers()[rows], "event": np.array([event[0] for event in history], str)}
     several = values.shape[1] > 1
     for prefix, table in (("value", values), ("previous", previous)):
