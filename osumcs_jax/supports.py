@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 _SUPPORTS = {
     "gaussian": "real",
     "binomial": "binary",
-    "poisson": "count",
+    "poisson": "nonnegative",
     "gamma": "positive",
     "probit": "binary",
 }
@@ -26,7 +26,7 @@ def family_facts(family: Any) -> FamilyFacts:
         if (name := _ALIASES.get(family, family)) in _SUPPORTS:
             return FamilyFacts(name, _SUPPORTS[name])
         if (match := _NEGATIVE_BINOMIAL.fullmatch(family)) and float(match[1]):
-            return FamilyFacts(f"negative_binomial({float(match[1])})", _SUPPORTS["poisson"])
+            return FamilyFacts(f"negative_binomial({float(match[1])})", "count")
     from osumcs_jax.core.families import get_family
 
     family = get_family(family)

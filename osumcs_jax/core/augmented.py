@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
-from osumcs_jax.core.estimators import Estimate, conclude, sandwich
+from osumcs_jax.core.estimators import Estimate, conclude, sandwich, weighted_estimate
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows, row_derivatives
-from osumcs_jax.core.linalg import Inverse, gram, invert, matmul, ratio
+from osumcs_jax.core.linalg import gram, invert, matmul, ratio
 from osumcs_jax.core.newton import Solution, quick_fit
 from osumcs_jax.core.small_sample import (
     column_sums,
@@ -75,8 +75,7 @@ def _surrogate_gap(
 def augmented_estimate(
     family: Family,
     rows: Rows,
-    weighted: Estimate,
-    bread: Inverse,
+    fit: Solution,
     surrogate_families: Sequence[Family],
     surrogates: Sequence[Surrogate],
     *,
@@ -88,16 +87,16 @@ def augmented_estimate(
 ) -> Estimate:
     """β̂_A = β̂_n − Σ12 Σ22⁻¹ (γ̂_n − γ̂_N), with covariance Σ11 − Σ12 Σ22⁻¹ Σ21 (Shen & Ning, Algorithm 1).
 
-    `weighted` is β̂_n with an uncorrected Σ11, and `bread` its inverse Hessian. The surrogates' inverse
-    Hessians cancel, so the blocks are formed from scores, where they are better conditioned. With `guard`,
-    a gap too large for Σ22 leaves β̂_n uncorrected.
+    `fit` is β̂_n. The surrogates' inverse Hessians cancel, so the blocks are formed from scores, where they
+    are better conditioned. With `guard`, a gap too large for Σ22 leaves β̂_n uncorrected.
     """
     slopes, gaps, fitted = zip(
         *(_surrogate_gap(working, survey.weigh(rows), surrogate, line_search)
           for working, surrogate in zip(surrogate_families, surrogates, strict=True)),
         strict=True,
     )  # fmt: skip
-    pull = measure_pull(family, rows, survey, weighted.coef, bread)
+    weighted, bread = weighted_estimate(family, rows, fit, target, survey=survey)
+    pull = measure_pull(family, rows, survey, fit.coef, bread)
 
     def cross(left: Array) -> Array:
         return jnp.hstack([rows.gram(pull.sampling * left * right) for right in slopes])

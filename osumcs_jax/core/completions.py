@@ -29,12 +29,7 @@ class Completions(NamedTuple):
 
     def take(self, positions: Array) -> "Completions":
         """Those of a pool's rows at `positions`, unblocked."""
-
-        def take(leaf: Array) -> Array:
-            flat = leaf.reshape(len(leaf), -1, leaf.shape[-1])
-            return take_rows(flat, positions).reshape(*leaf.shape[1:-1], -1)
-
-        return jax.tree.map(take, self._replace(columns=None))._replace(columns=self.columns)
+        return take_rows(self._replace(columns=None), positions)._replace(columns=self.columns)
 
 
 class Completed(NamedTuple):

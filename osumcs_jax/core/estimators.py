@@ -20,7 +20,6 @@ from osumcs_jax.core.small_sample import (
     left_out,
     measure_pull,
     surprise_dispersion,
-    widen_for_degrees,
 )
 from osumcs_jax.core.status import Safeguard, Status
 from osumcs_jax.core.survey import INDEPENDENT, Survey
@@ -118,23 +117,14 @@ def weighted_estimate(
     if totals is not None:
         meat, census = survey.meat(totals), survey.meat(totals) - meat
     bread = invert(hessian)
-    cov, thin = sandwich(bread, meat), jnp.bool_(False)
+    thin = jnp.bool_(False)
     if rows.x.ndim == 2:
         pull = measure_pull(family, rows, survey, fit.coef, bread)
         thin = is_thin(effective_labels(pull, target)).any()
         if small_sample:
-            sampling, squares = jnp.maximum(pull.sampling, 0.0), pull.slope**2 * left_out(pull.leverage)
+            squares = pull.slope**2 * left_out(pull.leverage)
             hidden = thin * few_labels(pull, surprise_dispersion(pull, squares), target)
-            cov = sandwich(bread, meat + rows.gram(sampling * (squares - pull.slope**2) + hidden))
-            cov = widen_for_degrees(cov, pull.direction**2 * (sampling * squares))
+            meat += rows.gram(jnp.maximum(pull.sampling, 0.0) * (squares - pull.slope**2) + hidden)
+    cov = sandwich(bread, meat)
     fit, flags = check_digits(fit, hessian, bread, cov, target)
     return conclude(fit, cov, sandwich(bread, census), flags + thin_flag(fit, thin)), bread
-
-
-def __getattr__(name: str) -> Any:
-    """For callers that do not yet import these from their own modules."""
-    if name not in ("Surrogate", "augmented_estimate", "imputed_estimate"):
-        raise AttributeError(name)
-    from osumcs_jax.core import augmented, imputed
-
-    return getattr(imputed if name == "imputed_estimate" else augmented, name)

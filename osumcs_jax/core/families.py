@@ -49,6 +49,11 @@ class Family:
         if not (callable(self.log_likelihood) and callable(self.mean)):
             raise ValueError("A Family takes a name, then two functions: log_likelihood(eta, y), mean(eta).")
 
+    @property
+    def takes_counts(self) -> bool:
+        """Whether its outcomes are often whole numbers, as Poisson's are although they need not be."""
+        return self.support in ("count", "nonnegative")
+
 
 def derivatives(family: Family, eta: Array, y: Array) -> tuple[Array, Array, Array]:
     """ℓ, ℓ′ and −ℓ″ in η, row by row."""
@@ -137,7 +142,7 @@ def negative_binomial(shape: float) -> Family:
 
 GAUSSIAN = Family("gaussian", _gaussian, _identity, quadratic=True)
 BINOMIAL = Family("binomial", _binomial, _expit, "binary")
-POISSON = Family("poisson", _poisson, _exp, "count")
+POISSON = Family("poisson", _poisson, _exp, "nonnegative")
 _FAMILIES = {
     "gaussian": GAUSSIAN,
     "linear": GAUSSIAN,

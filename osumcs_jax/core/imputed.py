@@ -139,7 +139,11 @@ def imputed_covariance(
     cov = widen_for_degrees(cov, shares, lump)
 
     fit, flags = check_digits(fit, hessian, bread, cov, target)
-    if target == "pool" and family.support in ("binary", "count") and not (small_sample or several):
+    if (
+        target == "pool"
+        and (family.support == "binary" or family.takes_counts)
+        and not (small_sample or several)
+    ):
         misses = ((weight > 1) & (jnp.abs(labelled.y - imputed.y) > 0.5)).sum()
         flags += ((weight > 1).any() & (misses < _MIN_MISSES)) * Safeguard.FEW_MISSES.value
     return conclude(fit, cov, sandwich(bread, census), flags + thin_flag(fit, thin))
@@ -153,14 +157,3 @@ def _shortfall(seen: Array, expected: Array) -> Array:
     share = ratio(jnp.diagonal(expected) - seen, jnp.diagonal(expected)) / 2
     scale = safe_sqrt(share)
     return expected * scale * scale[:, None]
-
-
-def imputed_estimate(
-    family: Family, unlabelled: Rows, labelled: Rows, predicted: Array, start: Array, target: str
-) -> Estimate:
-    """`completed_estimate` for one prediction of each outcome, which `unlabelled` holds as its own."""
-    imputed = labelled._replace(y=predicted, weight=jnp.where(labelled.weight != 0, 1 - labelled.weight, 0.0))
-    drawn = Drawn(labelled, imputed, INDEPENDENT)
-    fit = newton_from_guess(family, [unlabelled, *drawn.parts], start)
-    sums = _unlabelled_sums(family, unlabelled, INDEPENDENT, fit.coef, target)
-    return imputed_covariance(family, drawn, fit, target, sums, small_sample=False)

@@ -131,11 +131,10 @@ def fit_augmented(
         return Surrogate(values, shared, pool_fit, totals, sample_fit)
 
     surrogates = [surrogate(values) for values in jnp.asarray(s, x.dtype).reshape(len(rows.y), -1).T]
-    weighted = weighted_estimate(glm, rows, solution, target, survey=survey)
     return augmented_estimate(
         glm,
         rows,
-        *weighted,
+        solution,
         [working] * len(surrogates),
         surrogates,
         target=target,

@@ -22,7 +22,7 @@ _FEW_MISSES, _MANY_MISSES = 5.0, 15.0
 # A number's unseen miss, and the least total of misses that is not rounding, in residual variances.
 _MISS_SIZE, _EXACT = 4.0, 1e-2
 # The variance of a level with one label, and with none, in units of what one label would give.
-_ONE_LABEL, _NO_LABEL = 4.0, 100.0
+_ONE_LABEL, _NO_LABEL = 8.0, 100.0
 
 
 class Pull(NamedTuple):
@@ -115,8 +115,9 @@ def one_more_miss(family: Family, pull: Pull, surprise: Array, flips: bool = Tru
     """
     typical, sampled = pull.dispersion * pull.curvature, pull.sampled
     size = _MISS_SIZE * typical
-    if flips and family.support in ("binary", "count"):
-        one, zero = (derivatives(family, pull.eta, jnp.full_like(pull.eta, y))[1] for y in (1, 0))
+    if flips and (family.support == "binary" or family.takes_counts):
+        step = 1.0 if family.support == "binary" else jnp.minimum((sampled * pull.rows.y).max(), 1.0)
+        one, zero = (derivatives(family, pull.eta, jnp.full_like(pull.eta, y))[1] for y in (step, 0))
         size = (one - zero) ** 2 if family.support == "binary" else jnp.maximum(size, (one - zero) ** 2)
     scaled = ratio(surprise, ratio((sampled * typical).sum(), sampled.sum()))
     misses = (sampled * scaled).sum() ** 2 / ((sampled * scaled**2).sum() + _EXACT**2)

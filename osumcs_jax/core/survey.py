@@ -14,7 +14,8 @@ from osumcs_jax.core.linalg import gram
 class Survey(NamedTuple):
     """Each row's weight and cluster, shaped as its outcome is, and each cluster's stratum.
 
-    With strata alone, each row is a cluster. Clusters that only pad the shape have a stratum of −1.
+    With strata alone, each row is a cluster. Rows that only pad the shape have a cluster of −1 and no
+    score, and such clusters have a stratum of −1.
     """
 
     weight: Any = None

@@ -12,6 +12,7 @@ from osumcs_jax.estimation.costly_arrays import OUTCOME, costly_values, describe
 from osumcs_jax.estimation.drawing import Sampling, start_sampling
 from osumcs_jax.estimation.inputs import coefficient_names
 from osumcs_jax.estimation.labels import has_label
+from osumcs_jax.estimation.plausibility import check_probabilities
 from osumcs_jax.estimation.problem import Problem, build_problem
 from osumcs_jax.estimation.results import Result
 from osumcs_jax.estimation.sampling import ExactSampler, fit_sampling
@@ -94,6 +95,9 @@ def estimate(
     waves: int = 1,
     costly: Mapping[Any, Any] | None = None,
     y: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    weights: Any = None,
     offset: Any = None,
     extra: Any = None,
     known: Any = None,
@@ -120,6 +124,8 @@ def estimate(
             outcome is costly too. `label` then returns a column for each, as `known` has, and what X holds
             in those columns is never read.
         y: The outcome of every row, if `costly` does not list it.
+        cluster, strata, weights: How the pool came from its population, with a value for each row. With
+            numbers of trials as the weights, a binomial outcome is the share of successes.
         extra: Columns that help predict y without entering the GLM.
         known: Outcomes of pool rows that are labelled already, NaN elsewhere.
         history: Labelled rows from outside the pool.
@@ -136,11 +142,12 @@ def estimate(
     seed, budget = check_count("seed", seed, 0), check_count("budget", budget)
     if y is not None and (costly is None or (isinstance(costly, Mapping) and OUTCOME in costly)):
         raise ValueError("y is for a cheap outcome, beside costly covariates. Pass labels in hand as known.")
-    s, offset, extra, known, y, costly = align_rows(
-        X, s=s, offset=offset, extra=extra, known=known, y=y, costly=costly
+    survey = {"cluster": cluster, "strata": strata, "weights": weights}
+    s, offset, extra, known, y, costly, *design = align_rows(
+        X, s=s, offset=offset, extra=extra, known=known, y=y, costly=costly, **survey
     )
     columns = {"offset": offset, "extra": extra, "history": align_history(history, X, s, extra, names)}
-    columns |= _roles(X, y, s, costly, names)
+    columns |= _roles(X, y, s, costly, names) | dict(zip(survey, design, strict=True))
     problem = build_problem(
         X, family=family, **columns, names=names, dtype=dtype, device=device, keep_x=recipe.has_own_code
     )
@@ -186,6 +193,9 @@ def estimate_from_sample(
     target: str = "population",
     *,
     costly: Mapping[Any, Any] | None = None,
+    cluster: Any = None,
+    strata: Any = None,
+    weights: Any = None,
     offset: Any = None,
     extra: Any = None,
     history: History | None = None,
@@ -203,11 +213,12 @@ def estimate_from_sample(
     of `estimate`.
     """
     settings = _settings(method, target, "A", surrogate_family, options)
-    y, s, probabilities, offset, extra, costly = align_rows(
-        X, y=y, s=s, probabilities=probabilities, offset=offset, extra=extra, costly=costly
+    survey = {"cluster": cluster, "strata": strata, "weights": weights}
+    y, s, probabilities, offset, extra, costly, *design = align_rows(
+        X, y=y, s=s, probabilities=probabilities, offset=offset, extra=extra, costly=costly, **survey
     )
     columns = {"offset": offset, "extra": extra, "history": align_history(history, X, s, extra, names)}
-    columns |= _roles(X, y, s, costly, names)
+    columns |= _roles(X, y, s, costly, names) | dict(zip(survey, design, strict=True))
     keep_x = settings.method.has_own_code
     problem = build_problem(
         X, family=family, **columns, names=names, dtype=dtype, device=device, keep_x=keep_x
@@ -228,5 +239,6 @@ def estimate_from_sample(
             f"probabilities must lie in (0, 1], but are {listed(probabilities[bad])} at {name_rows(bad)}. "
             "Pass each row's chance of being labelled, not its weight."
         )
+    check_probabilities(probabilities, labelled)
     sampling = Sampling(probabilities, labelled, labelled.astype(np.int16))
     return fit_sampling(problem, _rehearsed(problem, settings), sampling, y, check_count("seed", seed, 0))

@@ -27,7 +27,22 @@ def _expectations(batch: Batch, labelled: Labelled, imputes: bool) -> list[Expec
             return [partial(completed_covariance, batch, labelled, imputes=each) for each in (imputes, False)]
         batch, labelled = as_ordinary(batch, labelled)
     coef, *squares = expected_squares(batch, labelled, imputes)
-    return [partial(expected_covariance, batch.family, batch.pool, coef, each) for each in squares]
+    return [
+        partial(expected_covariance, batch.family, batch.pool, batch.weighting, coef, each)
+        for each in squares
+    ]
+
+
+def _census_of_clusters(
+    problem: Problem, batch: Batch, labelled: Labelled, otherwise: np.ndarray
+) -> np.ndarray:
+    """What labelling every row would leave. No model says how clusters differ, so the labels must."""
+    estimate = recipe_of("efficient").estimator(batch, labelled.as_one_budget(), None)
+    cov = problem.unpadded(estimate).census_cov.astype(float)
+    if not np.isfinite(cov).all():
+        return otherwise
+    values, vectors = np.linalg.eigh(cov)  # It is a difference of two estimates, and may be negative.
+    return np.pad(vectors * values.clip(0) @ vectors.T, (0, len(otherwise) - len(cov)))
 
 
 def forecast(
@@ -54,6 +69,9 @@ def forecast(
             return np.asarray(expect(factor), float)[0]
 
         census = covariance(plain, np.asarray(valid, problem.dtype))
+        unavoidable = (not finite_pool) * census
+        if batch.weighting.by_cluster(settings.target):
+            unavoidable = _census_of_clusters(problem, batch, labelled, census)
         floor, available = (
             problem.blocked((sampling if keeps_pilot else without_pilot(sampling)).probabilities),
             problem.blocked(undrawn, bool),
@@ -66,9 +84,7 @@ def forecast(
                 raised, _ = raise_probabilities(
                     score, valid, floor, available, mix=float(settings.options.mix), size=int(budget)
                 )
-            designed.append(
-                errors(covariance(ours, 1 / np.asarray(raised).clip(1e-30) - 1) + (not finite_pool) * census)
-            )
+            designed.append(errors(covariance(ours, 1 / np.asarray(raised).clip(1e-30) - 1) + unavoidable))
             total = min(problem.size - undrawn.sum() + budget, problem.size)
-            uniform.append(errors(census * (problem.size / total - finite_pool)))
+            uniform.append(errors(census * (problem.size / total - 1) + unavoidable))
     return np.array(designed), np.array(uniform)

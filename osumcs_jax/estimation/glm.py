@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +14,20 @@ from osumcs_jax.core.families import Family, get_family
 from osumcs_jax.core.kernels import SOLVERS, as_rows
 from osumcs_jax.core.newton import newton
 from osumcs_jax.core.status import Status
+from osumcs_jax.core.survey import INDEPENDENT
+from osumcs_jax.estimation.alignment import align_rows
 from osumcs_jax.estimation.notes import report
 from osumcs_jax.estimation.problem import build_problem
 from osumcs_jax.estimation.results import Result
-from osumcs_jax.estimation.validation import as_numbers, as_vector, check_outcomes, name_rows, outside_support
+from osumcs_jax.estimation.validation import (
+    as_matrix,
+    as_numbers,
+    as_vector,
+    check_length,
+    check_outcomes,
+    name_rows,
+    outside_support,
+)
 from osumcs_jax.methods.census import fit_every_row
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype, worker_threads
@@ -43,34 +54,35 @@ def fit_glm(
     offset: Any = None,
     solver: str = "newton",
     *,
+    cluster: Any = None,
+    strata: Any = None,
     names: Sequence[str] | None = None,
     dtype: Any = "float64",
     device: Any = None,
 ) -> Result:
     """One GLM with sampling weights and sandwich (HC0) errors. No intercept is added.
 
-    `solver` is "newton", or "lbfgs" for wide models.
+    `solver` is "newton", or "lbfgs" for wide models. `cluster` and `strata` hold a value for each row, and
+    give errors and t intervals for that design. A binomial y may be two columns, successes and failures,
+    or the share of successes with the trials as `weights`.
 
     >>> fit_glm([[1], [1], [1], [1]] * 5, [1, 2, 3, 6] * 5, family="gaussian").coef
     array([3.])
     """
     check_choice("solver", solver, SOLVERS)
-    problem = build_problem(X, None, family, offset=offset, names=names, dtype=dtype, device=device)
+    given = {"weights": weights, "offset": offset, "cluster": cluster, "strata": strata}
+    y, *aligned = align_rows(X, y=y, **given)
+    columns = dict(zip(given, aligned, strict=True))
+    if np.shape(y)[1:] == (2,) and get_family(family).support in ("binary", "unit"):
+        y, columns["trials"] = _shares(as_numbers("y", y), len(as_matrix("X", X)))
+    problem = build_problem(X, None, family, **columns, names=names, dtype=dtype, device=device)
     y = as_vector("y", y, problem.size)
-    check_outcomes("y", y, problem.family)
-    weight = np.ones(problem.size) if weights is None else as_vector("weights", weights, problem.size)
-    if (weight < 0).any():
-        raise ValueError(
-            f"weights is negative at {name_rows(np.flatnonzero(weight < 0))}. Use 1/probability."
-        )
-    rows = np.flatnonzero(weight)
-    if not len(rows):
-        raise ValueError("weights is zero on every row, so there is nothing to fit.")
+    check_outcomes("y", y, problem.label_rules.family)
+    weight = np.ones(problem.size) if weights is None else as_vector("weights", aligned[0], problem.size)
+    rows = np.flatnonzero(weight * columns.get("trials", 1))
     with problem.computing():
-        blocked = (problem.blocked(part) for part in (y, weight / weight.max()))
-        estimate = problem.unpadded(
-            fit_every_row(problem.family, solver, "population", problem.pool, *blocked)
-        )
+        arrays = problem.pool, problem.survey or INDEPENDENT, problem.blocked(y)
+        estimate = problem.unpadded(fit_every_row(problem.family, solver, "population", *arrays))
     return report(
         problem,
         estimate,
@@ -81,6 +93,18 @@ def fit_glm(
         target="population",
         labels=len(rows),
     )
+
+
+def _shares(counts: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """From successes and failures, the share of successes and the number of trials."""
+    check_length("y", len(counts), size)
+    if len(bad := np.flatnonzero(outside_support(counts, "nonnegative").any(1))):
+        raise ValueError(
+            f"y has two columns, so they count successes and failures, but one is negative or missing at "
+            f"{name_rows(bad)}. Correct the values."
+        )
+    trials = counts.sum(1, dtype=float)
+    return counts[:, 0] / np.where(trials > 0, trials, 1), trials
 
 
 @kernel(static=("family",))
@@ -117,9 +141,13 @@ def fit_glm_batch(
     if (arrays["weights"] < 0).any():
         raise ValueError("weights has negative values. Use 1/probability.")
     y = arrays["y"]
-    invalid = outside_support(y, family) & np.isfinite(y) & (arrays["weights"] != 0)
+    if family.support == "binary" and weights is not None:  # They may count trials, as in `fit_glm`.
+        accepted = replace(family, support="unit")
+    else:
+        accepted = family
+    invalid = outside_support(y, accepted) & np.isfinite(y) & (arrays["weights"] != 0)
     for index in np.flatnonzero(invalid.any(1))[:1]:
-        check_outcomes(f"y[{index}]", y[index, invalid[index]], family, np.flatnonzero(invalid[index]))
+        check_outcomes(f"y[{index}]", y[index, invalid[index]], accepted, np.flatnonzero(invalid[index]))
     numbers = _CHUNK_NUMBERS.get(devices[0].platform, _ACCELERATOR_CHUNK_NUMBERS)
     chunk = int(np.clip(numbers // X[0].size, 1, len(X)))
 

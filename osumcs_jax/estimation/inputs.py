@@ -16,6 +16,7 @@ from osumcs_jax.estimation.costly_inputs import (
 )
 from osumcs_jax.estimation.helpers import Helpers, encode_helpers
 from osumcs_jax.estimation.scaling import Scaling, fit_scaling
+from osumcs_jax.estimation.survey import SurveyColumns, accepted_outcomes, check_survey
 from osumcs_jax.estimation.validation import as_matrix, as_vector, check_finite, check_outcomes, column_names
 from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.methods.recipe import Recipe
@@ -32,12 +33,15 @@ class Inputs(NamedTuple):
     scaling: Scaling
     history: History | None
     costly: CostlyInputs | None = None
+    survey: SurveyColumns | None = None
 
     def check(self, settings: Settings) -> None:
         """Raise if the settings do not suit this pool."""
         if self.costly is not None:
             check_costly_method(settings, self.costly.model, self.history is not None)
-        check_method(recipe_of(settings.method), self.helpers, self.history is not None)
+        check_method(
+            recipe_of(settings.method), self.helpers, self.history is not None, self.survey is not None
+        )
         criterion_contrast(settings.criterion, self.names)
         if recipe_of(settings.method).needs_surrogate:
             each_surrogate_family(settings.surrogate_family, self.helpers.surrogates)
@@ -53,12 +57,18 @@ def check_inputs(
     names: Sequence[str] | None = None,
     history: History | None = None,
     costly: CostlyModel | None = None,
+    cluster: Any = None,
+    strata: Any = None,
+    weights: Any = None,
+    trials: Any = None,
 ) -> Inputs:
     """`family` needs only a `name` and a `support`."""
     matrix = as_matrix("X", X)
     size, columns = matrix.shape
     names, given = coefficient_names(X, names, columns)
     offset = None if offset is None else as_vector("offset", offset, size)
+    survey = check_survey(size, cluster, strata, weights, trials)
+    family = accepted_outcomes(family, survey)
     if costly is None:
         helpers, scaling, described = encode_helpers(s, extra, size), fit_scaling(matrix, given), None
     else:
@@ -71,7 +81,7 @@ def check_inputs(
             describe_inputs(costly, matrix, helpers),
         )
     past = None if history is None else _check_history(history, family, columns, helpers, offset is not None)
-    return Inputs(matrix, names, offset, helpers, scaling, past, described)
+    return Inputs(matrix, names, offset, helpers, scaling, past, described, survey)
 
 
 def coefficient_names(X: Any, names: Sequence[str] | None, columns: int) -> tuple[tuple[str, ...], Any]:
@@ -101,7 +111,12 @@ def _check_history(history: History, family: Any, columns: int, like: Helpers, h
     return History(X, y, helpers, offset=offset)
 
 
-def check_method(recipe: Recipe, helpers: Helpers, has_history: bool) -> None:
+def check_method(recipe: Recipe, helpers: Helpers, has_history: bool, has_survey: bool) -> None:
+    if has_survey and recipe.estimator.own is not None:
+        raise ValueError(
+            f"{recipe.estimator.own.title} would not see the clusters, strata or weights. Leave them out, or "
+            "use a built-in estimator."
+        )
     if has_history and not any(step.imputes for step in recipe.steps):
         raise ValueError("history trains the outcome model of method='efficient'; no other has one.")
     if recipe.needs_surrogate and not helpers.surrogates:

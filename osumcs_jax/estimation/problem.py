@@ -9,6 +9,7 @@ import numpy as np
 from osumcs_jax.core.blocks import Extent, Pool
 from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.families import BINOMIAL, GAUSSIAN, POISSON, SUPPORT_RANGES, Family, get_family
+from osumcs_jax.core.survey import Survey
 from osumcs_jax.estimation.costly_inputs import CostlyInputs, check_costly_method, scale_to_labels
 from osumcs_jax.estimation.helpers import Helpers
 from osumcs_jax.estimation.inputs import (
@@ -20,6 +21,7 @@ from osumcs_jax.estimation.inputs import (
 )
 from osumcs_jax.estimation.labels import LabelRules
 from osumcs_jax.estimation.scaling import Scaling
+from osumcs_jax.estimation.survey import SurveyColumns, accepted_outcomes, degrees_of_freedom
 from osumcs_jax.estimation.validation import as_matrix, check_outcomes, column_names, outside_support
 from osumcs_jax.methods.batch import Batch, Labelled, Past
 from osumcs_jax.methods.filling import CostlyPool
@@ -52,12 +54,13 @@ class Problem:
     given_x: Any = None  # (replications, rows, columns), for users' own functions.
     columns: tuple[str, ...] | None = None  # The names that the columns of X came with.
     shape: Shape | None = None  # None if the pool has its own.
-    survey: Any = None
+    survey: Survey | None = None
     costly: tuple[CostlyInputs, ...] = ()  # One for each replication, if labels hold more than the outcome.
 
     @property
     def label_rules(self) -> LabelRules:
-        return LabelRules(self.size, self.family, self.costly[0].model if self.costly else None)
+        family = accepted_outcomes(self.family, self.survey)
+        return LabelRules(self.size, family, self.costly[0].model if self.costly else None)
 
     def scaled_to(self, rows: np.ndarray, values: np.ndarray, weight: np.ndarray | None = None) -> "Problem":
         """With working coordinates that suit the varying columns, which only their labels can tell."""
@@ -66,6 +69,10 @@ class Problem:
         self.label_rules.check("A label", rows, values)
         weight = np.ones(len(rows)) if weight is None else weight
         return replace(self, scaling=scale_to_labels(self.scaling, self.costly[0], rows, values, weight))
+
+    def degrees_of_freedom(self, target: str) -> float:
+        """Of a study's t intervals. Infinity gives normal ones."""
+        return float(np.min(degrees_of_freedom(self.survey, target)))
 
     def computing(self) -> Any:
         return computing(self.dtype, self.device)
@@ -95,7 +102,7 @@ class Problem:
         recipe = recipe_of(settings.method)
         if self.costly:
             check_costly_method(settings, self.costly[0].model, self.past is not None)
-        check_method(recipe, self.helpers, self.past is not None)
+        check_method(recipe, self.helpers, self.past is not None, self.survey is not None)
         criterion, contrast = criterion_contrast(settings.criterion, self.names)
         count, columns = len(seeds), len(self.names)
         to_user = np.broadcast_to(self.scaling.to_user, (count, columns, columns))
@@ -146,7 +153,8 @@ class Problem:
                 continue
             values = np.asarray(self.pool.helpers)[0, :, index].reshape(-1)[: self.size]
             if family is None:
-                fitting = [each for each in (BINOMIAL, POISSON) if not outside_support(values, each).any()]
+                kinds = {"binary": BINOMIAL, "count": POISSON}
+                fitting = [each for kind, each in kinds.items() if not outside_support(values, kind).any()]
                 family = fitting[0] if fitting and np.ptp(values) > 0 else GAUSSIAN
             low, high = SUPPORT_RANGES[family.support]
             if values.min() < low or values.max() > high:
@@ -196,7 +204,8 @@ def build_problem(
         pool = _lay_out_pool(inputs, shape, dtype, in_place)
         past = None if inputs.history is None else _lay_out_history(inputs, shape, dtype)
         given_x = np.array(matrix, dtype)[None] if keep_x else None
-        pool, past, given_x = jax.device_put((pool, past, given_x), may_alias=True)
+        survey = None if inputs.survey is None else _lay_out_survey(inputs.survey, shape, dtype)
+        pool, past, given_x, survey = jax.device_put((pool, past, given_x, survey), may_alias=True)
     return Problem(
         pool,
         size,
@@ -210,6 +219,7 @@ def build_problem(
         given_x,
         None if own_names is None else tuple(own_names),
         shape if shape.shared else None,
+        survey,
         costly=() if inputs.costly is None else (inputs.costly,),
     )
 
@@ -234,6 +244,15 @@ def _lay_out_pool(inputs: Inputs, shape: Shape, dtype: np.dtype, in_place: bool)
         to_blocks(np.ones(len(X), bool), bool, shape=blocks),
         extent=Extent(*real) if shape.shared else None,
     )
+
+
+def _lay_out_survey(columns: SurveyColumns, shape: Shape, dtype: np.dtype) -> Survey:
+    weight = None if columns.weight is None else to_blocks(columns.weight, dtype, shape=shape[:2])
+    if columns.cluster is None or columns.stratum is None:
+        return Survey(weight)
+    cluster = to_blocks(columns.cluster + 1, np.int32, shape=shape[:2]) - 1
+    padding = sample_capacity(len(columns.stratum)) - len(columns.stratum)
+    return Survey(weight, cluster, np.pad(columns.stratum, (0, padding), constant_values=-1)[None])
 
 
 def _lay_out_history(inputs: Inputs, shape: Shape, dtype: np.dtype) -> Past:

@@ -21,7 +21,7 @@ from osumcs_jax.estimation.drawing import (
     without_pilot,
 )
 from osumcs_jax.estimation.labels import has_label
-from osumcs_jax.estimation.notes import report, safeguard_notes
+from osumcs_jax.estimation.notes import report, safeguard_notes, thin_names
 from osumcs_jax.estimation.problem import Problem
 from osumcs_jax.estimation.results import Result
 from osumcs_jax.messages import warn
@@ -120,7 +120,10 @@ def next_wave(
 
 
 def _uniform_equivalent(problem: Problem, batch: Batch, estimate: Estimate) -> float:
-    """n uniform labels have N/n times the covariance of labelling all N, less that once for the pool."""
+    """n uniform labels have N/n times the covariance of labelling all N, less that once for the pool.
+
+    That holds for independent rows only.
+    """
     contrast = batch.contrast[0, :, : batch.columns].astype(float)
     metric = {
         "contrast": contrast.T @ contrast,
@@ -128,7 +131,7 @@ def _uniform_equivalent(problem: Problem, batch: Batch, estimate: Estimate) -> f
         "prediction": problem.scaling.second_moments,
     }[batch.criterion]
     ours, census = ((metric * np.asarray(cov)).sum() for cov in (estimate.cov, estimate.census_cov))
-    if not census > 0:
+    if not census > 0 or batch.weighting.by_cluster(batch.target):
         return np.nan
     return float(problem.size / max(ours / census + (batch.target == "pool"), 1.0))
 
@@ -144,12 +147,14 @@ def fit_sampling(
     with problem.computing():
         batch = problem.batch(settings, [(seed,)])
         estimate = problem.unpadded(recipe.estimator(batch, labelled.as_one_budget(), None))
+        thin = thin_names(problem, batch, labelled, estimate)
     return report(
         problem,
         estimate,
         rows,
         problem.label_rules.outcomes(rows, y[rows]),
         weight,
+        thin=thin,
         method=recipe.name,
         target=settings.target,
         labels=int(np.count_nonzero(has_label(y))),

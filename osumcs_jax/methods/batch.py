@@ -13,6 +13,7 @@ from osumcs_jax.core.blocks import Pool, sum_blocks, take_rows
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
+from osumcs_jax.core.survey import INDEPENDENT, Survey
 from osumcs_jax.settings import Options
 
 
@@ -85,6 +86,11 @@ class Batch:
         if key not in self._memo:
             self._memo[key] = compute(self, *inputs), inputs  # Holding the inputs keeps their ids unique.
         return self._memo[key][0]
+
+    @property
+    def weighting(self) -> Survey:
+        """The survey, which may be an empty one."""
+        return self.survey or INDEPENDENT
 
     def fresh(self) -> "Batch":
         """A copy that remembers nothing, so that what `once` computes on it is freed with it."""

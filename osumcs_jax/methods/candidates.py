@@ -149,7 +149,7 @@ def predict_candidates(family: Family, model: Candidates, rows: Pool, positions:
     if low == 0:  # An exponential mean can explode on a row unlike any labelled one.
         glm = jnp.minimum(glm, model.ceiling)
     parts = [glm, linear]
-    if family.support in ("count", "binary"):
+    if family.takes_counts or family.support == "binary":
         parts.append(_nearest_counts(jnp.minimum(linear[:1], high), model.lattice_variance))
     return jnp.clip(jnp.concatenate(parts), low, high)
 

@@ -8,11 +8,12 @@ from osumcs_jax.core.estimators import Estimate, weighted_estimate
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.kernels import SOLVERS
 from osumcs_jax.core.likelihood import Rows
+from osumcs_jax.core.survey import Survey
 from osumcs_jax.runtime.compiling import kernel
 
 
 @kernel(static=("family", "solver", "target"))
-def fit_every_row(family: Family, solver: str, target: str, pool: Pool, y: Array, weight: Array) -> Estimate:
-    rows = Rows.of(pool, y, weight.astype(y.dtype))
-    fit = SOLVERS[solver](family, [rows], jnp.zeros(pool.x.shape[1], y.dtype))
-    return weighted_estimate(family, rows, fit, target)[0]
+def fit_every_row(family: Family, solver: str, target: str, pool: Pool, survey: Survey, y: Array) -> Estimate:
+    rows = Rows.of(pool, y, pool.valid.astype(y.dtype))
+    fit = SOLVERS[solver](family, [survey.weigh(rows)], jnp.zeros(pool.x.shape[1], y.dtype))
+    return weighted_estimate(family, rows, fit, target, survey=survey)[0]

@@ -1,43 +1,50 @@
 """The `efficient` method: the augmented inverse-probability estimator and the design that suits it."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from osumcs_jax.core.blocks import Pool, map_blocks, put_rows, shift, take_rows
-from osumcs_jax.core.estimators import Estimate, imputed_estimate
+from osumcs_jax.core.blocks import Pool, map_blocks, shift
+from osumcs_jax.core.completions import Completions
+from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.families import Family
+from osumcs_jax.core.imputed import completed_estimate
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.core.newton import newton
+from osumcs_jax.core.scores import score_scale
 from osumcs_jax.core.status import Status
+from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Design, Labelled, each_budget, gather
-from osumcs_jax.methods.influence import fit_pilot, influence_matrix, leverage, pool_information, score_scale
+from osumcs_jax.methods.influence import fit_pilot, influence_matrix, leverage, pool_information
 from osumcs_jax.methods.outcome import Outcome, fit_outcome
 from osumcs_jax.methods.spread import fit_spread
+from osumcs_jax.methods.thin import favour_thin_levels
 from osumcs_jax.runtime.compiling import kernel
 
 
 def efficient_design(batch: Batch, labelled: Labelled) -> Design:
-    """σ̂ · ‖L H⁻¹x‖, where σ̂² estimates E[(y − m)² given s, x] and H is the whole pool's."""
+    """w · σ̂ · ‖L H⁻¹x‖, where σ̂² estimates E[(y − m)² given s, x] and H is the whole pool's."""
     outcome = batch.once(fit_outcome, labelled)
     variance, _ = batch.once(fit_spread, labelled, outcome)
     coef = batch.once(working_coefficients, outcome)
-    score = _score(batch.family, batch.criterion, batch.pool, coef, variance, batch.contrast)
-    # These models are always penalised. The plain fit only tells whether the user should be warned.
+    score = _score(batch.family, batch.criterion, batch.pool, batch.weighting, coef, variance, batch.contrast)
+    # These models are always penalised. The plain fit only tells whether the labels leave some level thin.
     pilot = batch.once(fit_pilot, labelled)
-    return Design(score, coef, jnp.zeros_like(pilot.status), pilot.safeguards)
+    score = favour_thin_levels(batch, labelled, pilot, score)
+    return Design(score, coef, np.zeros(len(batch.seeds), np.int32), pilot.safeguards)
 
 
 def working_coefficients(batch: Batch, outcome: Outcome) -> Array:
     """The GLM fitted to the pool's predictions, which is far steadier than its fit to a pilot."""
     if batch.family.quadratic:  # Its information does not depend on them.
         return outcome.coef
-    return _fit_predictions(batch.family, batch.pool, outcome.predicted, outcome.coef)
+    return _fit_predictions(batch.family, batch.pool, batch.weighting, outcome.predicted, outcome.coef)
 
 
 @kernel(static=("family",))
-def _fit_predictions(family: Family, pool: Pool, predicted: Array, start: Array) -> Array:
-    fit = newton(family, [Rows.of(pool, predicted, pool.valid)], start, tolerance=1.0)
+def _fit_predictions(family: Family, pool: Pool, survey: Survey, predicted: Array, start: Array) -> Array:
+    fit = newton(family, [Rows.of(pool, predicted, survey.times(pool.valid))], start, tolerance=1.0)
     return jnp.where(fit.status == Status.CONVERGED.value, fit.coef, start)
 
 
@@ -49,30 +56,38 @@ def imputed(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     """
     outcome = fit_outcome(batch, labelled.of_budget(0))
     start = outcome.coef if start is None else start
-    return _estimate(batch.family, batch.target, batch.pool, labelled, outcome.predicted, start)
+    static = batch.family, batch.target, batch.options.small_sample
+    return _estimate(*static, batch.pool, batch.weighting, labelled, outcome.predicted, start)
 
 
 @kernel(static=("family", "criterion"))
 def _score(
-    family: Family, criterion: str, pool: Pool, coef: Array, variance: Array, contrast: Array
+    family: Family, criterion: str, pool: Pool, survey: Survey, coef: Array, variance: Array, contrast: Array
 ) -> Array:
-    influence = influence_matrix(criterion, pool_information(family, pool, coef), contrast, pool)
+    influence = influence_matrix(criterion, pool_information(family, pool, coef, survey), contrast, pool)
 
     def of_block(block: Pool, block_variance: Array) -> Array:
         scale = score_scale(family, shift(matmul(coef, block.x), block.offset))
         return jnp.sqrt(block_variance) * scale * leverage(influence, block.x)
 
-    return map_blocks(of_block, pool, variance)
+    return survey.times(map_blocks(of_block, pool, variance))
 
 
-@kernel(static=("family", "target"))
+@kernel(static=("family", "target", "small_sample"))
 def _estimate(
-    family: Family, target: str, pool: Pool, labelled: Labelled, predicted: Array, start: Array
+    family: Family,
+    target: str,
+    small_sample: bool,
+    pool: Pool,
+    survey: Survey,
+    labelled: Labelled,
+    predicted: Array,
+    start: Array,
 ) -> Estimate:
-    rows, own = gather(pool, labelled)[1], take_rows(predicted, labelled.rows)
+    rows, completions = gather(pool, labelled)[1], Completions(predicted[:, None])
 
     def for_budget(weight: Array) -> Estimate:
-        unlabelled = Rows.of(pool, predicted, put_rows(pool.valid, labelled.rows, weight != 0, False))
-        return imputed_estimate(family, unlabelled, rows._replace(weight=weight), own, start, target)
+        arrays = pool, completions, labelled.rows, rows._replace(weight=weight), start
+        return completed_estimate(family, *arrays, target, survey=survey, small_sample=small_sample)
 
     return each_budget(for_budget, labelled.weight)

@@ -7,9 +7,11 @@ from osumcs_jax.core.blocks import Pool, map_blocks, shift, sum_blocks
 from osumcs_jax.core.estimators import sandwich
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.linalg import gram, invert, matmul
+from osumcs_jax.core.scores import score_scale
+from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Labelled
 from osumcs_jax.methods.efficient import working_coefficients
-from osumcs_jax.methods.influence import pool_information, score_scale
+from osumcs_jax.methods.influence import pool_information
 from osumcs_jax.methods.outcome import fit_outcome
 from osumcs_jax.methods.spread import fit_spread
 from osumcs_jax.runtime.compiling import kernel
@@ -54,11 +56,14 @@ def _squares(
 
 
 @kernel(static=("family",))
-def expected_covariance(family: Family, pool: Pool, coef: Array, squares: Array, factor: Array) -> Array:
-    """H⁻¹ [Σ factor · E(score²) x xᵀ] H⁻¹ over the pool."""
+def expected_covariance(
+    family: Family, pool: Pool, survey: Survey, coef: Array, squares: Array, factor: Array
+) -> Array:
+    """H⁻¹ [Σ factor · w² E(score²) x xᵀ] H⁻¹ over the pool."""
 
     def meat(block: Pool, block_squares: Array, block_factor: Array) -> Array:
         scale = score_scale(family, shift(matmul(coef, block.x), block.offset))
         return gram(block.x, jnp.where(block.valid, block_factor * block_squares * scale**2, 0.0))
 
-    return sandwich(invert(pool_information(family, pool, coef)), sum_blocks(meat, pool, squares, factor))
+    bread = invert(pool_information(family, pool, coef, survey))
+    return sandwich(bread, sum_blocks(meat, pool, squares, survey.times(survey.times(factor))))

@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from osumcs_jax.core.blocks import Pool, shift, sum_blocks
-from osumcs_jax.core.families import Family, derivatives
+from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import information, mean_weight
-from osumcs_jax.core.linalg import gram, invert, matmul
+from osumcs_jax.core.linalg import Inverse, gram, invert, matmul
 from osumcs_jax.core.newton import Solution, newton, with_fallback
+from osumcs_jax.core.scores import expected_curvature
+from osumcs_jax.core.small_sample import effective_labels, is_thin, measure_pull
 from osumcs_jax.core.status import Safeguard, Status
+from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Labelled, gather, pool_moments
 from osumcs_jax.runtime.compiling import kernel
 
@@ -27,38 +29,28 @@ class Pilot(NamedTuple):
     influence: Array  # L H⁻¹.
     status: Array
     safeguards: Array
+    thin: Array  # Whether some coefficient has few labels behind it, or none.
 
 
-def expected_curvature(family: Family, eta: Array) -> Array:
-    return derivatives(family, eta, family.mean(eta))[2]
-
-
-def score_scale(family: Family, eta: Array) -> Array:
-    """|∂ℓ′/∂y| at the mean, which turns a residual into a score. It is one for a canonical link."""
-    mean = family.mean(eta)
-
-    def slope(y: Array) -> Array:
-        return jax.jvp(lambda at: family.log_likelihood(at, y), (eta,), (jnp.ones_like(eta),))[1]
-
-    return jnp.abs(jax.jvp(slope, (mean,), (jnp.ones_like(mean),))[1])
-
-
-def pool_information(family: Family, pool: Pool, coef: Array) -> Array:
-    def of_block(block: Pool) -> Array:
+def pool_information(family: Family, pool: Pool, coef: Array, survey: Survey) -> Array:
+    def of_block(block: Pool, weights: Survey) -> Array:
         curvature = expected_curvature(family, shift(matmul(coef, block.x), block.offset))
-        return gram(block.x, jnp.where(block.valid, curvature, 0.0))
+        return gram(block.x, weights.times(jnp.where(block.valid, curvature, 0.0)))
 
-    return sum_blocks(of_block, pool)
+    return sum_blocks(of_block, pool, Survey(survey.weight))
 
 
 def influence_matrix(criterion: str, hessian: Array, contrast: Array, pool: Pool) -> Array:
     """L H⁻¹ for the criterion."""
-    inverse = invert(hessian)
+    return influence_of(criterion, invert(hessian), contrast, pool)
+
+
+def influence_of(criterion: str, inverse: Inverse, contrast: Array, pool: Pool) -> Array:
     if criterion == "prediction":  # LᵀL = H, the excess log-loss of predictions over the pool.
         return inverse.root
     if criterion == "standardized":
         moments = pool_moments(pool)
-        return jnp.sqrt(moments.variance + moments.mean**2)[: len(hessian), None] * inverse.matrix
+        return jnp.sqrt(moments.variance + moments.mean**2)[: len(inverse.root), None] * inverse.matrix
     return matmul(contrast, inverse.matrix)
 
 
@@ -86,7 +78,7 @@ def model_ridge(family: Family, scales: Array, mean: Array) -> Array:
 def fit_pilot(batch: Batch, labelled: Labelled) -> Pilot:
     """The plain fit to the labels so far or, failing that, a penalised one with the pool's information."""
     static = batch.family, batch.criterion, batch.options.safeguards, batch.options.line_search
-    return _fit_pilot(*static, batch.pool, labelled, batch.contrast)
+    return _fit_pilot(*static, batch.pool, batch.weighting, labelled, batch.contrast)
 
 
 @kernel(static=("family", "criterion", "safeguards", "line_search"))
@@ -96,10 +88,12 @@ def _fit_pilot(
     safeguards: bool,
     line_search: bool,
     pool: Pool,
+    survey: Survey,
     labelled: Labelled,
     contrast: Array,
 ) -> Pilot:
-    _, rows = gather(pool, labelled)
+    own, drawn = survey.take(labelled.rows), gather(pool, labelled)[1]
+    rows = own.weigh(drawn)
     size = len(rows.x)
     start = jnp.zeros(size, rows.x.dtype)
 
@@ -118,7 +112,11 @@ def _fit_pilot(
     else:
         (coef, status), penalised = newton(family, [rows], start, line_search=line_search), jnp.bool_(0)
     hessian = lax.cond(
-        penalised, lambda: pool_information(family, pool, coef), lambda: information(family, [rows], coef)
+        penalised,
+        lambda: pool_information(family, pool, coef, survey),
+        lambda: information(family, [rows], coef),
     )
-    influence = influence_matrix(criterion, hessian, contrast, pool)
-    return Pilot(coef, influence, status, jnp.int32(Safeguard.PILOT_PENALISED.value) * penalised)
+    inverse = invert(hessian)
+    thin = is_thin(effective_labels(measure_pull(family, drawn, own, coef, inverse), "population")).any()
+    flags = jnp.int32(Safeguard.PILOT_PENALISED.value) * penalised
+    return Pilot(coef, influence_of(criterion, inverse, contrast, pool), status, flags, penalised | thin)

@@ -11,6 +11,8 @@ from osumcs_jax.core.blocks import Pool, block_positions, map_blocks, put_rows, 
 from osumcs_jax.core.families import SUPPORT_RANGES, Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import gram, matmul
+from osumcs_jax.core.scores import expected_curvature, score_scale
+from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Labelled, Past, gather
 from osumcs_jax.methods.candidates import (
     Basis,
@@ -21,7 +23,7 @@ from osumcs_jax.methods.candidates import (
     predict_candidates,
     stack_weights,
 )
-from osumcs_jax.methods.influence import expected_curvature, influence_matrix, leverage, score_scale
+from osumcs_jax.methods.influence import influence_matrix, leverage
 from osumcs_jax.methods.learners import Learner, Table, features, fold_of
 from osumcs_jax.runtime.compiling import kernel
 
@@ -59,7 +61,7 @@ def fit_outcome(batch: Batch, labelled: Labelled) -> Outcome:
     family, model = batch.family, batch.options.outcome_model
     basis = batch.once(_pool_basis)
     candidates, shares, coef, training = _fit_stack(
-        family, batch.criterion, batch.pool, labelled, basis, batch.past, batch.contrast
+        family, batch.criterion, batch.pool, batch.weighting, labelled, basis, batch.past, batch.contrast
     )
     predicted, derived = _predict_stack(family, batch.pool, candidates, shares)
     y, held_out, weight, census_loss = jax.device_get(training[2:])
@@ -108,6 +110,7 @@ def _fit_stack(
     family: Family,
     criterion: str,
     pool: Pool,
+    survey: Survey,
     labelled: Labelled,
     basis: Basis,
     past: Past | None,
@@ -115,7 +118,7 @@ def _fit_stack(
 ) -> tuple[Candidates, Array, Array, Training]:
     sample, _ = gather(pool, labelled)
     positions, y, weight = labelled
-    used, weights = weight != 0, [weight]
+    used, weights, row_weight = weight != 0, [weight], survey.take(positions).times(jnp.ones_like(y))
     if past is not None:
         ours = sample._replace(extent=None), y
         joined, y = jax.tree.map(lambda *both: jnp.concatenate(both, -1), ours, tuple(past))
@@ -125,14 +128,19 @@ def _fit_stack(
         # Models are fitted with and without history, so the stack can refuse a population that differs.
         weights = [jnp.concatenate([weight, share * typical * past.pool.valid]) for share in (0.0, 1.0)]
         weight = jnp.where(used.any(), *weights)
+        row_weight = jnp.pad(row_weight, (0, len(past.y)), constant_values=1)
     used = weights[-1] != 0
 
     alone = fit_model_alone(family, basis, Rows.of(sample, y, weight), fold_of(positions))
     coef = alone.mean(0)
     eta = shift(matmul(coef, sample.x), sample.offset)
-    hessian = gram(sample.x, jnp.where(weight != 0, weight * expected_curvature(family, eta), 0.0))
+    hessian = gram(
+        sample.x, jnp.where(weight != 0, row_weight * weight * expected_curvature(family, eta), 0.0)
+    )
     influence = influence_matrix(criterion, hessian, contrast, pool)
-    importance = jnp.where(used, leverage(influence, sample.x) * score_scale(family, eta), 0.0) ** 2
+    importance = (
+        jnp.where(used, row_weight * leverage(influence, sample.x) * score_scale(family, eta), 0.0) ** 2
+    )
     importance /= jnp.maximum(importance.max(), jnp.finfo(y.dtype).tiny)
     # Rows that add no variance still break ties, which matters when no other row is labelled.
     loss_weight = (weight * (weight - 1) + 1e-6 * weights[-1]) * (importance + 1e-12)

@@ -15,11 +15,12 @@ from jax import Array
 from osumcs_jax.core.blocks import Pool
 from osumcs_jax.core.estimators import Estimate
 from osumcs_jax.core.families import Family
-from osumcs_jax.core.status import Status
+from osumcs_jax.core.status import Safeguard, Status
 from osumcs_jax.methods.batch import Batch, Design, Labelled
 from osumcs_jax.methods.method import OwnFunction
 from osumcs_jax.methods.recipe import Recipe, Step
 from osumcs_jax.methods.sample import MethodError, Sample, estimate_of, score_of
+from osumcs_jax.methods.thin import thin_coefficients
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.layout import stack
 
@@ -57,6 +58,10 @@ def estimator(own: OwnFunction, batch: Batch, labelled: Labelled, start: Any) ->
     with np.errstate(invalid="ignore", over="ignore"):
         coef = (to_working @ coef[..., None])[..., 0] + failed
         cov = to_working @ cov @ to_working.swapaxes(-1, -2) + failed[..., None]
+    thin = [thin_coefficients(batch, each, coef[:, at]).any(1) for at, each in enumerate(budgets)]
+    safeguards = (
+        safeguards.astype(np.int32) | (np.stack(thin, 1) & (status == Status.CONVERGED)) * Safeguard.THIN
+    )
     return Estimate._make((coef, cov, np.full_like(cov, np.nan), status, safeguards.astype(np.int32)))
 
 

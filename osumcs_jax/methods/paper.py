@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from osumcs_jax.core.augmented import Surrogate, augmented_estimate, converged_coef, surrogate_totals
 from osumcs_jax.core.blocks import Pool, map_blocks, shift, take_rows
-from osumcs_jax.core.estimators import Estimate, Surrogate, augmented_estimate, weighted_estimate
+from osumcs_jax.core.estimators import Estimate, weighted_estimate
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows, pair_products
-from osumcs_jax.core.linalg import Inverse, matmul
+from osumcs_jax.core.linalg import matmul
 from osumcs_jax.core.newton import Solution, newton, newton_from_guess, quick_fit
-from osumcs_jax.core.status import Status
+from osumcs_jax.core.scores import expected_curvature, score_scale
+from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Design, Labelled, each_budget
 from osumcs_jax.methods.census import fit_every_row
-from osumcs_jax.methods.influence import Pilot, expected_curvature, fit_pilot, leverage, score_scale
+from osumcs_jax.methods.influence import Pilot, fit_pilot, leverage
 from osumcs_jax.methods.learners import Learner, Table, features
+from osumcs_jax.methods.thin import favour_thin_levels
 from osumcs_jax.runtime.compiling import kernel
 
 # E[y²] − 2μE[y] + μ² from two forests can be negative. This share of its pilot mean is its floor.
@@ -30,6 +33,7 @@ class _Sample(NamedTuple):
 
     columns: Pool
     products: Array | None
+    survey: Survey
 
     def rows(self, y: Array, weight: Array) -> Rows:
         return Rows.of(self.columns, y, weight)._replace(products=self.products)
@@ -50,7 +54,9 @@ def osumc_design(batch: Batch, labelled: Labelled) -> Design:
     """√b″(η̂) · ‖L Ĥ⁻¹x‖ (Zhang, Ning & Ruppert 2021)."""
     pilot = batch.once(fit_pilot, labelled)
     score = _osumc_score(batch.family, *batch.once(_pool_leverage, pilot))
-    return Design(score, pilot.coef, pilot.status, pilot.safeguards)
+    return Design(
+        favour_thin_levels(batch, labelled, pilot, score), pilot.coef, pilot.status, pilot.safeguards
+    )
 
 
 def osumcs_design(batch: Batch, labelled: Labelled) -> Design:
@@ -75,52 +81,57 @@ def osumcs_design(batch: Batch, labelled: Labelled) -> Design:
         for purpose, target in enumerate(targets)
     ]
     score = _osumcs_score(family, options.moment, eta, lever, learned, unit)
-    return Design(score, pilot.coef, pilot.status, pilot.safeguards)
+    return Design(
+        favour_thin_levels(batch, labelled, pilot, score), pilot.coef, pilot.status, pilot.safeguards
+    )
 
 
 def weighted(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     """The fit with weights 1/π, for each row of weights."""
     if labelled.rows is None:
         estimate = fit_every_row(
-            batch.family, "newton", batch.target, batch.pool, labelled.y, labelled.weight
+            batch.family, "newton", batch.target, batch.pool, batch.weighting, labelled.y
         )
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], estimate)
-    return _weighted(batch, labelled, start)[0]
+    static = batch.family, batch.target, batch.options.small_sample, batch.census
+    return _sandwich(*static, *_weighted_fits(batch, labelled, start), labelled)
 
 
 def augmented(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     """The weighted fit corrected by the surrogates' fits, for each row of weights."""
-    sample, fits = batch.once(_sample, labelled.rows), batch.once(_surrogate_fits)
-    static = batch.family, batch.surrogate_families, batch.options.safeguards, batch.options.line_search
-    return _augment(*static, *_weighted(batch, labelled, start), sample, labelled, fits)
+    options, fits = batch.options, batch.once(_surrogate_fits)
+    totals = batch.once(_surrogate_totals) if batch.weighting.by_cluster(batch.target) else [None] * len(fits)
+    static = batch.family, batch.surrogate_families, batch.target, batch.census
+    choices = options.safeguards, options.line_search, options.small_sample
+    return _augment(*static, *choices, *_weighted_fits(batch, labelled, start), labelled, fits, totals)
 
 
-def _weighted(batch: Batch, labelled: Labelled, start: Array | None) -> tuple[Estimate, Inverse]:
-    static = batch.family, batch.target, batch.options.line_search, batch.census
-    guess = batch.zero_coefficients() if start is None else start
-    return _fit_weighted(*static, batch.once(_sample, labelled.rows), labelled, guess)
+def _weighted_fits(batch: Batch, labelled: Labelled, start: Array | None) -> tuple[_Sample, Solution]:
+    sample, guess = batch.once(_sample, labelled.rows), batch.zero_coefficients() if start is None else start
+    return sample, _solve(batch.family, batch.options.line_search, sample, labelled, guess)
 
 
 def _sample(batch: Batch, rows: Array) -> _Sample:
-    return _take_rows(batch.pool, rows)
+    return _take_rows(batch.pool, batch.weighting, rows)
 
 
 @kernel(static=())
-def _take_rows(pool: Pool, rows: Array) -> _Sample:
+def _take_rows(pool: Pool, survey: Survey, rows: Array) -> _Sample:
     columns = take_rows(pool, rows)
-    return _Sample(columns, pair_products(columns.x))
+    return _Sample(columns, pair_products(columns.x), survey.take(rows))
 
 
 def _pool_leverage(batch: Batch, pilot: Pilot) -> tuple[Array, Array]:
-    return _predictor_and_leverage(batch.pool, pilot)
+    return _predictor_and_leverage(batch.pool, batch.weighting, pilot)
 
 
 @kernel(static=())
-def _predictor_and_leverage(pool: Pool, pilot: Pilot) -> tuple[Array, Array]:
+def _predictor_and_leverage(pool: Pool, survey: Survey, pilot: Pilot) -> tuple[Array, Array]:
     def of_block(block: Pool) -> tuple[Array, Array]:
         return shift(matmul(pilot.coef, block.x), block.offset), leverage(pilot.influence, block.x)
 
-    return map_blocks(of_block, pool)
+    eta, lever = map_blocks(of_block, pool)
+    return eta, survey.times(lever)
 
 
 @kernel(static=("family",))
@@ -146,29 +157,43 @@ def _surrogate_offset(family: Family, working: Family, rows: Pool) -> Array | No
     return rows.offset if working == family else None
 
 
+def _surrogate_rows(family: Family, working: Family, pool: Pool, column: int) -> Rows:
+    offset = _surrogate_offset(family, working, pool)
+    return Rows.of(pool._replace(offset=offset), pool.helpers[:, column], pool.valid)
+
+
 def _surrogate_fits(batch: Batch) -> tuple[Solution, ...]:
-    return _fit_surrogates(batch.family, batch.surrogate_families, batch.pool)
+    return _fit_surrogates(batch.family, batch.surrogate_families, batch.pool, batch.weighting)
 
 
 @kernel(static=("family", "surrogate_families"))
 def _fit_surrogates(
-    family: Family, surrogate_families: tuple[Family, ...], pool: Pool
+    family: Family, surrogate_families: tuple[Family, ...], pool: Pool, survey: Survey
 ) -> tuple[Solution, ...]:
     start = jnp.zeros(pool.x.shape[1], pool.x.dtype)
     return tuple(
-        quick_fit(
-            working,
-            [
-                Rows.of(
-                    pool._replace(offset=_surrogate_offset(family, working, pool)),
-                    pool.helpers[:, column],
-                    pool.valid,
-                )
-            ],
-            start,
-        )
+        quick_fit(working, [survey.weigh(_surrogate_rows(family, working, pool, column))], start)
         for column, working in enumerate(surrogate_families)
     )
+
+
+def _surrogate_totals(batch: Batch) -> list[Array]:
+    fits = batch.once(_surrogate_fits)
+    return _total_surrogates(batch.family, batch.surrogate_families, batch.pool, batch.weighting, fits)
+
+
+@kernel(static=("family", "surrogate_families"))
+def _total_surrogates(
+    family: Family,
+    surrogate_families: tuple[Family, ...],
+    pool: Pool,
+    survey: Survey,
+    fits: tuple[Solution, ...],
+) -> list[Array]:
+    return [
+        surrogate_totals(working, _surrogate_rows(family, working, pool, column), survey, fits[column])
+        for column, working in enumerate(surrogate_families)
+    ]
 
 
 @kernel(static=("family", "surrogate_families"))
@@ -185,7 +210,7 @@ def _training_table(
     def derive(block: Pool, block_eta: Array) -> Array:
         columns = [block_eta]
         for values, working, fit in zip(block.helpers, surrogate_families, fits, strict=False):
-            coef = jnp.where(fit.status == Status.CONVERGED.value, fit.coef, 0.0)
+            coef = converged_coef(fit)
             columns.append(
                 values - working.mean(shift(matmul(coef, block.x), _surrogate_offset(family, working, block)))
             )
@@ -198,53 +223,70 @@ def _training_table(
     return derived, Table(features(sample, sample_derived), labelled.rows, used), residual
 
 
-@kernel(static=("family", "target", "line_search", "census"))
-def _fit_weighted(
-    family: Family,
-    target: str,
-    line_search: bool,
-    census: bool,
-    sample: _Sample,
-    labelled: Labelled,
-    start: Array,
-) -> tuple[Estimate, Inverse]:
+@kernel(static=("family", "line_search"))
+def _solve(family: Family, line_search: bool, sample: _Sample, labelled: Labelled, start: Array) -> Solution:
     solve = newton_from_guess if line_search else partial(newton, line_search=False)
 
-    def for_budget(weight: Array) -> tuple[Estimate, Inverse]:
-        rows = sample.rows(labelled.y, weight)
-        estimate, bread = weighted_estimate(family, rows, solve(family, [rows], start), target)
-        return estimate if census else estimate._replace(census_cov=None), bread
+    def for_budget(weight: Array) -> Solution:
+        return solve(family, [sample.survey.weigh(sample.rows(labelled.y, weight))], start)
 
     return each_budget(for_budget, labelled.weight)
 
 
-@kernel(static=("family", "surrogate_families", "safeguards", "line_search"))
+@kernel(static=("family", "target", "small_sample", "census"))
+def _sandwich(
+    family: Family,
+    target: str,
+    small_sample: bool,
+    census: bool,
+    sample: _Sample,
+    solutions: Solution,
+    labelled: Labelled,
+) -> Estimate:
+    def for_budget(weight: Array, fit: Solution) -> Estimate:
+        rows = sample.rows(labelled.y, weight)
+        estimate, _ = weighted_estimate(
+            family, rows, fit, target, survey=sample.survey, small_sample=small_sample
+        )
+        return estimate if census else estimate._replace(census_cov=None)
+
+    return each_budget(for_budget, labelled.weight, solutions)
+
+
+@kernel(static=("family", "surrogate_families", "target", "census", "guard", "line_search", "small_sample"))
 def _augment(
     family: Family,
     surrogate_families: tuple[Family, ...],
-    safeguards: bool,
+    target: str,
+    census: bool,
+    guard: bool,
     line_search: bool,
-    weighted: Estimate,
-    bread: Inverse,
+    small_sample: bool,
     sample: _Sample,
+    solutions: Solution,
     labelled: Labelled,
     fits: tuple[Solution, ...],
+    totals: list[Array | None],
 ) -> Estimate:
+    columns = sample.columns
     surrogates = [
-        Surrogate(values, _surrogate_offset(family, working, sample.columns), fit)
-        for values, working, fit in zip(sample.columns.helpers, surrogate_families, fits, strict=False)
+        Surrogate(columns.helpers[at], _surrogate_offset(family, working, columns), fits[at], totals[at])
+        for at, working in enumerate(surrogate_families)
     ]
 
-    def for_budget(weight: Array, weighted: Estimate, bread: Inverse) -> Estimate:
-        return augmented_estimate(
+    def for_budget(weight: Array, fit: Solution) -> Estimate:
+        estimate = augmented_estimate(
             family,
             sample.rows(labelled.y, weight),
-            weighted,
-            bread,
+            fit,
             surrogate_families,
             surrogates,
-            guard=safeguards,
+            target=target,
+            survey=sample.survey,
+            guard=guard,
             line_search=line_search,
+            small_sample=small_sample,
         )
+        return estimate if census else estimate._replace(census_cov=None)
 
-    return each_budget(for_budget, labelled.weight, weighted, bread)
+    return each_budget(for_budget, labelled.weight, solutions)

@@ -49,7 +49,9 @@ def _support_shapes(support: str, mean: Array) -> list[Array]:
         return [mean * (1 - mean)]
     fraction = mean - jnp.floor(mean)
     # The last is the least variance that a count with this mean can have.
-    return ([mean, mean**2] if low == 0 else []) + ([fraction * (1 - fraction)] if support == "count" else [])
+    return ([mean, mean**2] if low == 0 else []) + (
+        [fraction * (1 - fraction)] if support in ("count", "nonnegative") else []
+    )
 
 
 def _mixture(shapes: Array, squares: Array, weight: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from osumcs_jax.core.status import Status
+from osumcs_jax.estimation.survey import degrees_of_freedom
 from osumcs_jax.methods.batch import Batch, Labelled
 from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.methods.recipe import Recipe
@@ -75,8 +76,10 @@ class Replications:
 
     def run(self) -> Record:
         by_method = [self.run_method(recipe) for recipe in self.experiment.recipes]
-        fits = (np.stack(parts, axis=1) for parts in zip(*by_method, strict=True))
-        return Record(self.pools.problem.names, self.indices, self._truth(), *fits)
+        fits = _Fits(*(np.stack(parts, axis=1) for parts in zip(*by_method, strict=True)))
+        df = np.reshape(degrees_of_freedom(self.pools.problem.survey, self.experiment.target), (-1, 1, 1))
+        df = df + np.zeros(fits.status.shape)
+        return Record(self.pools.problem.names, self.indices, self._truth(), *fits, df)
 
     def batch(self, recipe: Recipe) -> Batch:
         def key(each: Recipe) -> tuple[int, int]:

@@ -9,6 +9,8 @@ from scipy.special import expit
 import osumcs_jax as ox
 from osumcs_jax import core
 
+PLAIN = ox.Options(small_sample=False)
+
 
 def weighted_fit(X, y, weights, logistic):
     """Coefficients, row influences H⁻¹u, and H⁻¹."""
@@ -47,7 +49,9 @@ def drawn(logistic_pool):
 def test_osumcs_matches_numpy(drawn, target, count):
     X, y, s, pi = drawn
     surrogates = [s, (s > 0.5).astype(float)][:count]
-    result = ox.estimate_from_sample(X, y, np.transpose(surrogates), pi, method="osumcs", target=target)
+    result = ox.estimate_from_sample(
+        X, y, np.transpose(surrogates), pi, method="osumcs", target=target, options=PLAIN
+    )
     coef, cov = augmented(X, y, surrogates, pi, target)
     np.testing.assert_allclose(result.coef, coef, rtol=1e-8)
     np.testing.assert_allclose(result.cov, cov, rtol=1e-7)
@@ -66,7 +70,7 @@ def test_the_weighted_methods_match_statsmodels(drawn):
     expected = sm.GLM(y[rows], X[rows], sm.families.Binomial(), var_weights=1 / pi[rows]).fit(
         cov_type="HC0", tol=1e-13
     )
-    result = ox.estimate_from_sample(X, y, s, pi, method="osumc")
+    result = ox.estimate_from_sample(X, y, s, pi, method="osumc", options=PLAIN)
     np.testing.assert_allclose([result.coef, result.se], [expected.params, expected.bse], rtol=1e-7)
 
 
