@@ -21,6 +21,8 @@ _MAX_LEVERAGE = 0.75
 _FEW_MISSES, _MANY_MISSES = 5.0, 15.0
 # A number's unseen miss, and the least total of misses that is not rounding, in residual variances.
 _MISS_SIZE, _EXACT = 4.0, 1e-2
+# A squared surprise counts as a miss from about this share of the largest.
+_MODEST = 1e-2
 # The variance of a level with one label, and with none, in units of what one label would give.
 _ONE_LABEL, _NO_LABEL = 8.0, 100.0
 
@@ -111,16 +113,19 @@ def one_more_miss(family: Family, pull: Pull, surprise: Array, flips: bool = Tru
 
     A surrogate that is right on all but a few labelled rows shows next to no variance. So one more miss is
     spread over the rows: with `flips` the other value of a binary outcome, and otherwise two residual
-    standard deviations. It fades as misses are seen, by Kish's count of the surprises.
+    standard deviations, or one count if that is more. It fades as misses are seen.
     """
-    typical, sampled = pull.dispersion * pull.curvature, pull.sampled
+    typical, sampled, binary = pull.dispersion * pull.curvature, pull.sampled, family.support == "binary"
     size = _MISS_SIZE * typical
-    if flips and (family.support == "binary" or family.takes_counts):
-        step = 1.0 if family.support == "binary" else jnp.minimum((sampled * pull.rows.y).max(), 1.0)
+    if flips and (binary or family.takes_counts):
+        step = 1.0 if binary else jnp.minimum((sampled * pull.rows.y).max(), 1.0)
         one, zero = (derivatives(family, pull.eta, jnp.full_like(pull.eta, y))[1] for y in (step, 0))
-        size = (one - zero) ** 2 if family.support == "binary" else jnp.maximum(size, (one - zero) ** 2)
-    scaled = ratio(surprise, ratio((sampled * typical).sum(), sampled.sum()))
-    misses = (sampled * scaled).sum() ** 2 / ((sampled * scaled**2).sum() + _EXACT**2)
+        size = (one - zero) ** 2 if binary else jnp.maximum(size, (one - zero) ** 2)
+    scaled = sampled * ratio(surprise, ratio((sampled * typical).sum(), sampled.sum()))
+    misses = scaled.sum() ** 2 / ((scaled**2).sum() + _EXACT**2)
+    if not (flips and binary):  # Kish's count takes one gross error among many modest ones for the only one.
+        modest = scaled / (_MODEST * jnp.maximum(scaled.max(), 10 * _EXACT))
+        misses = jnp.maximum(misses, jnp.clip(modest - 0.5, 0.0, 1.0).sum())
     share = jnp.clip((_MANY_MISSES - misses) / (_MANY_MISSES - _FEW_MISSES), 0.0, 1.0)
     return share * size * ratio(1.0, sampled.sum())
 
