@@ -123,7 +123,9 @@ def align_rows(X: Any, owner: str = "X", /, **arguments: Any) -> tuple[Any, ...]
 
 def align_returned(X: Any, rows: np.ndarray, returned: Any) -> Any:
     """What `label(rows)` returned, in the order of `rows`. Its index may hold X's labels or the positions."""
-    if isinstance(returned, Mapping) and not any(map(np.ndim, returned.values())):
+    if isinstance(returned, Mapping):
+        if any(map(np.ndim, returned.values())):
+            return {name: np.asarray(align_returned(X, rows, each)) for name, each in returned.items()}
         returned = pd.Series(returned)
     if not isinstance(returned, pd.Series | pd.DataFrame) or len(returned) != len(rows):
         return returned

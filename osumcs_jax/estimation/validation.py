@@ -44,8 +44,8 @@ def name_rows(rows: np.ndarray) -> str:
 def column_names(table: Any) -> list[str] | None:
     if isinstance(table, Mapping):
         return [str(name) for name in table]
-    # pandas would answer to `column_names` with a column of that name.
-    attribute = next((name for name in ("column_names", "columns") if hasattr(type(table), name)), None)
+    # An instance of pandas answers with a column of that name, and type() sees only formulaic's proxy.
+    attribute = next((name for name in ("column_names", "columns") if hasattr(table.__class__, name)), None)
     names = None if attribute is None else getattr(table, attribute)
     return None if names is None else [str(name) for name in names]
 

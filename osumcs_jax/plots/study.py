@@ -146,7 +146,7 @@ def plot_budget(plan: Plan) -> Figure:
         if plan.width is not None:
             axes.axhline(plan.width, color=ORANGE, linewidth=1, label="wanted width")
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-        axes.set_title(label(term, 34), fontsize=10)
+        axes.set_title(label(plan.description.label(term), 34), fontsize=10)
         tidy(axes)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False

@@ -1,5 +1,6 @@
 """Rows and columns that have names are paired by them."""
 
+import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -100,6 +101,18 @@ def test_what_label_returns_is_put_in_the_order_asked(index):
         asked.to_numpy(),
     ):
         assert list(align_returned(X, rows, returned)) == [1, 4, 6]
+
+
+def test_each_column_that_label_returns_is_put_in_order():
+    y, rows = pd.Series(np.arange(8.0), list("hgfedcba")), np.array([1, 4, 6])
+    returned = align_returned(y.to_frame(), rows, {"a": y.iloc[rows[::-1]], "b": y.iloc[rows], "c": rows})
+    assert pd.DataFrame(returned).to_dict("list") == {name: [1, 4, 6] for name in "abc"}
+
+
+def test_a_formula_librarys_matrix_has_its_names():
+    X = formulaic.model_matrix("age", pd.DataFrame({"age": PLAIN}, list("abc")))
+    assert list(match_columns("X", X, ["age", "Intercept"])) == ["age", "Intercept"]
+    assert list(align_rows(X, y=X["age"][::-1])[0]) == PLAIN
 
 
 def test_labels_of_other_rows_are_refused():
