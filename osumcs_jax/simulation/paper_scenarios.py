@@ -2,10 +2,12 @@
 
 There is no intercept. In the surrogate, η is one vector for each data set and ζ one number for each row.
 The second argument of N(·, ·) is a variance, and t is multivariate, with one chi-square for each row.
-Both precisions see the same data, rounded at the end.
+Covariates and noise are drawn in float32, so both precisions see the same data but for rounding.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,21 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from osumcs_jax.core.blocks import Pool, map_blocks
 from osumcs_jax.core.linalg import matmul
-from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.devices import computing
-from osumcs_jax.runtime.shapes import BLOCK, pool_blocks
+from osumcs_jax.runtime.layout import pool_shape
 from osumcs_jax.settings import check_choice
-from osumcs_jax.simulation.random import (
-    as_key,
-    key_data,
-    long_words,
-    normal_cdf,
-    normal_pairs,
-    poisson_quantile,
-    uniform,
-)
+from osumcs_jax.simulation.device_pools import fetch_generated
+from osumcs_jax.simulation.random import key_data, normal_cdf, poisson_quantile, to_normal, to_uniform, words
 from osumcs_jax.simulation.scenarios import Scenario
 
 _COVARIATES = {
@@ -50,43 +43,51 @@ class PaperGenerator:
     def coef(self) -> np.ndarray:
         return np.full(*_COEFFICIENTS[self.model])
 
-    def __call__(self, random: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
-        with computing():
-            pool, y = jax.device_get(self.on_device(key_data(random)[None], size))
-        X = pool.x[0].transpose(0, 2, 1).reshape(-1, len(self.coef))
-        return X[:size], y.reshape(-1)[:size].copy(), pool.helpers.reshape(-1)[:size].copy()
+    def __call__(self, key: Any, size: int) -> tuple[Any, ...]:
+        """X, y and s from a JAX key. A NumPy generator in its place gets NumPy arrays."""
+        if isinstance(key, np.random.Generator):
+            with computing():
+                data = fetch_generated(self, key_data(key), size)
+            return tuple(np.array(data[name], float, order="C") for name in ("X", "y", "s"))
+        key, columns = jax.random.key_data(key), len(self.coef)
+        lines = 1 + np.arange(columns + _NOISE + _SHAPING.get(self.covariates, 0))[:, None]
+        direction = to_normal(words(key, 0, np.arange(columns)))
 
-    def on_device(self, keys: np.ndarray, size: int) -> tuple[Pool, Array]:
-        """A batch of pools and their outcomes."""
-        dtype = jnp.result_type(float)
-        with jax.enable_x64(True):
-            return _generate((self, pool_blocks(size), dtype), keys, size=size)
+        def shape(bits: Array) -> tuple[Array, ...]:
+            noise = to_normal(bits[columns:])
+            x = self._covariates(bits[:columns], noise[_NOISE:])
+            return x, *self._outcomes(x, noise[:_NOISE].astype(float), direction)
 
-    def shape_covariates(self, base: Array, shaping: Array) -> Array:
-        """x from independent draws of shape (p, rows): uniforms for Exp and Uniform, else normals."""
-        index = np.arange(len(base))
+        x, y, s = _in_pieces(partial(words, key, lines), shape, size)
+        return x.T, y, s
+
+    def _covariates(self, bits: Array, shaping: Array) -> Array:
+        """x in float32, of shape (p, rows), from a random word for each entry."""
+        index = np.arange(len(bits))
         if self.covariates == "Exp":
-            return -jnp.log(base) / 2
+            return jnp.abs(jnp.log(to_uniform(bits))) / 2
         if self.covariates == "Uniform":
-            return (2 * base - 1) * np.where(index < len(base) / 2, 1.0, 0.5)[:, None]
+            return (2 * to_uniform(bits) - 1) * np.where(index < len(bits) / 2, 1, 0.5).astype(np.float32)[
+                :, None
+            ]
         distance = np.abs(index - index[:, None])
-        cov = 2 * 0.5**distance if self.model == "linear" else 0.5 ** (distance > 0)
-        x = matmul(jnp.asarray(np.linalg.cholesky(cov)), base.astype(float))
+        root = np.linalg.cholesky(2 * 0.5**distance if self.model == "linear" else 0.5 ** (distance > 0))
+        if self.covariates == "unNormal":
+            root /= 1 + index[:, None]
+        x = matmul(jnp.asarray(root, jnp.float32), to_normal(bits))
         if self.covariates in ("T1", "T3"):
             chi_square = sum(row * row for row in shaping) / len(shaping)
             return x * (lax.rsqrt(chi_square) / (1 if self.model == "linear" else 10))
-        if self.covariates == "unNormal":
-            return x / (1.0 + index[:, None])
         if self.covariates == "mixNormal":
-            return x + jnp.where(shaping[0] > 0, 0.5, -0.5)
-        return x + {"mzNormal": 0.0, "nzNormal": 0.5, "GA": 1.0}[self.covariates]
+            return x + 0.5 * jnp.sign(shaping[0])
+        return x + {"nzNormal": 0.5, "GA": 1.0}.get(self.covariates, 0.0)
 
-    def outcomes(self, x: Array, noise: Array, direction: Array) -> tuple[Array, Array]:
+    def _outcomes(self, x: Array, noise: Array, direction: Array) -> tuple[Array, Array]:
         """y and s. `direction` is the standard normal vector behind the surrogate's η."""
-        eta = matmul(jnp.asarray(self.coef, x.dtype), x)
+        eta = matmul(jnp.asarray(self.coef, float), x.astype(float))
         own, zeta, error = noise
         if self.model == "logistic":
-            y = (normal_cdf(own) < jax.nn.sigmoid(eta)).astype(x.dtype)
+            y = (normal_cdf(own) < jax.nn.sigmoid(eta)).astype(float)
             return y, y * (5 + 0.2 * zeta) + 5 * eta + matmul(0.5 * direction, x) + 0.5 * error
         if self.model == "linear":
             y = eta + 3 * own
@@ -95,29 +96,31 @@ class PaperGenerator:
         return y, 5 * y + (5 + 0.3 * zeta) * eta + error
 
 
-@kernel
-def _generate(static: tuple[PaperGenerator, int, Any], key: Any, size: Array) -> tuple[Pool, Array]:
-    source, blocks, dtype = static
-    columns = len(source.coef)
-    base_key, noise_key, direction_key = jax.random.split(as_key(key), 3)
-    direction = jax.random.normal(direction_key, (columns,), jnp.float32).astype(float)
-    flat = source.covariates in ("Exp", "Uniform")
-    shape = (blocks, columns, BLOCK)
-    base = uniform(base_key, shape) if flat else long_words(base_key, (blocks, columns // 2, BLOCK))
-    noises = _NOISE + _SHAPING.get(source.covariates, 0)
+def _in_pieces(draw: Callable[[Array], Array], shape: Callable[[Array], Any], size: int) -> Any:
+    """`shape(draw(rows))` for all rows, along the last axis. A CPU takes a block at a time, in its cache."""
+    length = pool_shape(size)[1]
+    if size <= length:
+        return shape(draw(jnp.arange(size)))
 
-    def of_block(block_base: Array, words: Array) -> tuple[Array, ...]:
-        noise = normal_pairs(words).reshape(-1, BLOCK)[:noises].astype(float)
-        block_base = block_base if flat else normal_pairs(block_base).reshape(shape[1:])
-        x = source.shape_covariates(block_base, noise[_NOISE:])
-        return tuple(part.astype(dtype) for part in (x, *source.outcomes(x, noise[:_NOISE], direction)))
+    def start(index: Any) -> Array:
+        return jnp.minimum(index * length, size - length)
 
-    x, y, s = map_blocks(of_block, base, long_words(noise_key, (blocks, -(-noises // 2), BLOCK)))
-    return Pool(x, s[:, None], None, jnp.arange(blocks * BLOCK).reshape(blocks, BLOCK) < size), y
+    # Words are drawn a step ahead, or XLA would compute them again in everything that reads them.
+    def write(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=start(index), axis=-1)
+        return draw(start(index + 1) + jnp.arange(length)), jax.tree.map(put, state[1], shape(state[0]))
+
+    bits = draw(jnp.arange(length))
+    empty = jax.tree.map(
+        lambda leaf: jnp.zeros((*leaf.shape[:-1], size), leaf.dtype), jax.eval_shape(shape, bits)
+    )
+    return lax.fori_loop(0, -(-size // length), write, (bits, empty))[1]
 
 
 def scenario(name: str, pool_size: int = 100_000) -> Scenario:
     """One of the paper's scenarios, such as "logistic/mzNormal", "linear/GA" or "poisson/T3"."""
     check_choice("scenario", name, SCENARIOS)
     source = PaperGenerator(*name.split("/"))
-    return Scenario(name, source, source.model, source.coef, pool_size=pool_size, surrogate_family="gaussian")
+    return Scenario(
+        name, source, source.model, source.coef, pool_size=pool_size, surrogate_family="gaussian", jit=True
+    )

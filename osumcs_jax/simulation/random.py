@@ -1,17 +1,20 @@
 """Random numbers for sweeps. Each stream depends on the seed, the replication and its purpose alone."""
 
-import math
 from enum import IntEnum
+from functools import cache, reduce
+from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 # Below this rate a Poisson draw is exact; above it the expansion errs by under 1e-5 in probability.
 _EXPANSION_RATE = 32
 _FIRST_TERMS, _TERMS_AT_ONCE = 24, 8
+_ROOTS = (2.0, 5.05)  # The range of √(4 − log(1 − x²)) for x in steps of 2⁻³¹.
 
 
 class Stream(IntEnum):
@@ -34,6 +37,11 @@ def as_key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry4x32")
 
 
+def ordinary_key(data: Array) -> Array:
+    """JAX's usual kind of key, which every sampler takes, whatever default the user has configured."""
+    return jax.random.wrap_key_data(data[:2], impl="threefry2x32")
+
+
 def _fraction(bits: Array, dtype: Any) -> Array:
     return (bits.astype(dtype) + 0.5) * 2.0**-32
 
@@ -43,26 +51,51 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     return _fraction(jax.random.bits(key, shape, jnp.uint32), float)
 
 
-def long_words(key: Array, shape: tuple[int, ...]) -> Array:
-    """64 random bits cost no more than 32. They need 64-bit types to be enabled."""
-    return jax.random.bits(key, shape, jnp.uint64)
+def words(key: Array, line: Any, place: Any) -> Array:
+    """The random 32-bit word at each pair of counters, by Threefry-2x32, from a key's first two words.
 
-
-def normal_pairs(words: Array) -> Array:
-    """Two float32 normals from each long word, along a new first axis, by the Box-Muller transform.
-
-    On CPU, XLA vectorises neither the sine nor the inverse error function behind `jax.random.normal`, so
-    the sine and cosine of half the angle come from their series.
+    `jax.random.bits` gives these words for line 0, but on CPU it runs the rounds as a slow loop, and it
+    cannot start in the middle of a stream. Its 64-bit words differ between releases of JAX.
     """
-    low, high = (_fraction(half.astype(jnp.uint32), jnp.float32) for half in (words, words >> 32))
-    half = (high - 0.5) * math.pi
-    sine = cosine = jnp.ones_like(half)
-    for power in range(12, 0, -2):
-        sine = 1 - sine * half**2 * (1 / (power * (power + 1)))
-        cosine = 1 - cosine * half**2 * (1 / (power * (power - 1)))
-    first = jnp.arange(2).reshape(2, *[1] * words.ndim) == 0
-    circle = jnp.where(first, 2 * half * sine * cosine, 1 - 2 * (half * sine) ** 2)
-    return jnp.sqrt(jnp.abs(2 * jnp.log(low))) * circle
+    first, second = key[0], key[1]
+    keys = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
+    left, right = jnp.asarray(line, jnp.uint32) + first, jnp.asarray(place, jnp.uint32) + second
+    for step in range(1, 6):
+        for turn in (13, 15, 26, 6) if step % 2 else (17, 29, 16, 24):
+            left += right
+            right = left ^ (right << turn | right >> 32 - turn)
+        left, right = left + keys[step % 3], right + (keys[(step + 1) % 3] + step)
+    return left ^ right
+
+
+def to_uniform(bits: Array) -> Array:
+    return _fraction(bits, jnp.float32)
+
+
+@cache
+def _quantile_series() -> tuple[float, ...]:
+    """The normal quantile at (1 + x)/2, over x, as a polynomial in √(4 − log(1 − x²)) mapped onto [−1, 1]."""
+
+    def ratio(root: np.ndarray) -> np.ndarray:
+        gap = np.exp(4 - root**2)
+        x = np.sqrt(1 - gap)
+        return -np.vectorize(NormalDist().inv_cdf)(gap / (2 + 2 * x)) / x
+
+    series = Chebyshev.interpolate(ratio, 14, _ROOTS).convert(_ROOTS, Polynomial)
+    return tuple(series.coef[::-1].tolist())
+
+
+def to_normal(bits: Array) -> Array:
+    """A float32 normal from each word, by its quantile, to six digits. It is never zero.
+
+    On CPU, XLA does not vectorise the inverse error function behind `jax.random.normal`.
+    """
+    # Both x and 1 − x come straight from the word, so that the centre and the tails keep their digits.
+    x, rest = (((half >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31 for half in (bits, ~bits))
+    low, high = _ROOTS
+    place = jnp.sqrt(4 - jnp.log(rest * (1 + x))) * (2 / (high - low)) - (high + low) / (high - low)
+    ratio = reduce(lambda total, term: total * place + term, _quantile_series(), jnp.zeros_like(x))
+    return jnp.where(bits & 1, x, -x) * ratio
 
 
 def normal_cdf(normal: Array) -> Array:
@@ -77,7 +110,9 @@ def poisson_quantile(normal: Array, rate: Array) -> Array:
     """
     small = jnp.where(rate < _EXPANSION_RATE, rate, 0.0)
     # The sum never reaches one, to which float32 rounds the largest quantiles.
-    quantile = jnp.minimum(normal_cdf(normal).astype(rate.dtype), 1 - 2.0**-25)
+    quantile = jnp.minimum(
+        normal_cdf(normal).astype(rate.dtype), 1 - max(2.0**-25, 8 * jnp.finfo(rate.dtype).eps)
+    )
     start = (1.0, quantile * jnp.exp(small), jnp.ones_like(rate), jnp.zeros_like(rate))
 
     def add_terms(state: Any, terms: int = _TERMS_AT_ONCE) -> Any:

@@ -100,7 +100,7 @@ class Replications:
         if isinstance(scenario.generate, Replay):
             return np.tile(scenario.generate.truth, (len(self.indices), 1))
         if self.experiment.target == "population":
-            return np.tile(scenario.coef, (len(self.indices), 1))
+            return np.tile(scenario._coef_for(self.pools.problem.names), (len(self.indices), 1))
         like = self.experiment.recipes[0]
         plain = recipe_of("uniform").with_defaults(criterion=like.criterion, options=like.options)
         return self._label_all(plain).coef[:, 0]

@@ -1,0 +1,87 @@
+"""What a scenario's generator returns, taken safely and checked on the host."""
+
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from osumcs_jax.estimation.alignment import align_history, align_rows
+
+_ROW_KEYS = ("y", "s", "offset", "extra")
+_KEYS = ("X", *_ROW_KEYS, "history", "names", "pilot")
+
+_ONE_AT_A_TIME = threading.RLock()
+_GIVE_AWAY: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def as_parts(returned: Any) -> dict[str, Any]:
+    """A generator's answer by name, without what is None."""
+    if isinstance(returned, tuple | list) and len(returned) == 3:
+        returned = dict(zip(_KEYS, returned, strict=False))
+    if isinstance(returned, Mapping):
+        parts = {key: part for key, part in returned.items() if part is not None}
+        if {"X", "y"} <= set(parts) and set(returned) <= set(_KEYS):
+            return parts
+    raise ValueError(
+        f"generate must return (X, y, s), or a dict with X, y and any of {', '.join(_KEYS[2:])}."
+    )
+
+
+def aligned(parts: dict[str, Any]) -> dict[str, Any]:
+    """Every part with its rows in the order of X's, and the history with its columns in the pool's."""
+    rows = {key: parts[key] for key in _ROW_KEYS if key in parts}
+    parts = parts | dict(zip(rows, align_rows(parts["X"], **rows), strict=True))
+    if parts.get("history") is not None:
+        parts["history"] = align_history(*map(parts.get, ("history", "X", "s", "extra", "names")))
+    return parts
+
+
+def checked_pilot(pilot: Any, size: int) -> np.ndarray:
+    rows = np.unique(pilot)
+    if np.shape(pilot) != rows.shape or not np.isin(rows, np.arange(size)).all():
+        raise ValueError(f"pilot must hold different row positions, each from 0 to {size - 1:,}.")
+    return rows.astype(int)
+
+
+def take_parts(owner: Any, generate: Callable[[], Any]) -> dict[str, Any]:
+    """The parts of `generate()`, which no later call of it can change.
+
+    A generator that keeps hold of its arrays may fill them again, from any thread. So it runs alone and its
+    answer is copied, until `owner`, its scenario, has once been seen to keep nothing.
+    """
+    if owner in _GIVE_AWAY:
+        return as_parts(generate())
+    with _ONE_AT_A_TIME:
+        parts = as_parts(generate())
+        copied = deepcopy(parts)
+        watched = [_watch(holder) for key in parts if key != "names" for holder in _holders(parts[key])]
+        del parts
+        if all(reference() is None for reference in watched):
+            _GIVE_AWAY.add(owner)
+    return copied
+
+
+def _holders(part: Any) -> Iterator[Any]:
+    """The objects that own a part's memory."""
+    if isinstance(part, Mapping | tuple):
+        for inner in part.values() if isinstance(part, Mapping) else part:
+            yield from _holders(inner)
+    elif isinstance(part, pd.DataFrame):
+        yield from _holders(tuple(column for _, column in part.items()))
+    elif isinstance(part, pd.Series):
+        yield from _holders(part.values)
+    elif isinstance(part, np.ndarray) and part.base is not None:
+        yield from _holders(part.base)
+    elif part is not None:
+        yield part
+
+
+def _watch(holder: Any) -> Callable[[], Any]:
+    try:
+        return weakref.ref(holder)
+    except TypeError:  # A list, for one, cannot be watched, so it counts as kept.
+        return lambda: True
