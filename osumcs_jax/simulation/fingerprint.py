@@ -19,6 +19,8 @@ from osumcs_jax.settings import Options
 from osumcs_jax.simulation.code_digest import code_digest
 from osumcs_jax.simulation.experiment import Experiment
 from osumcs_jax.simulation.pools import Pools
+from osumcs_jax.simulation.random import Stream, as_key, generator, key_data, uniform
+from osumcs_jax.simulation.sketch import same_data, sketch
 
 # Raise it when a change alters the numbers of a sweep, so that no checkpoint mixes two algorithms.
 ALGORITHM = 2
@@ -52,12 +54,32 @@ def _plain(value: Any) -> Any:
 
 def describe_scenario(experiment: Experiment, first: Pools) -> dict[str, Any]:
     """A generator is known by the first pool that it makes."""
-    scenario, problem = experiment.scenario, first.problem
-    data = _digest([problem.pool, problem.past, first.y, problem.scaling.to_user])
+    scenario = experiment.scenario
     described = {
         name: getattr(scenario, name) for name in ("family", "coef", "pool_size", "surrogate_family")
     }
-    return {**described, "target": experiment.target, "data": data}
+    return {**described, "target": experiment.target, "data": sketch(first, scenario.jit)}
+
+
+def forgive_rounding(settings: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
+    """`settings`, with the stored description of any scenario's data that differ only by rounding."""
+    scenarios = {}
+    for name, now in settings["scenarios"].items():
+        before = stored.get("scenarios", {}).get(name, {}).get("data")
+        scenarios[name] = now | {"data": before} if same_data(before, now["data"]) else now
+    return settings | {"scenarios": scenarios}
+
+
+@kernel(static=())
+def _trial_uniforms(key: Array) -> Array:
+    return uniform(jax.random.fold_in(as_key(key), 1), (8,))
+
+
+def _streams() -> str:
+    """The random numbers behind pilots and draws, which a release of NumPy or JAX is free to change."""
+    random = generator(0, 0, Stream.DRAW)
+    with computing():
+        return _digest([_trial_uniforms(key_data(random)[None]), random.choice(1000, 8, replace=False)])
 
 
 def describe_method(recipe: Recipe, answers: list[str]) -> dict[str, Any]:
@@ -77,4 +99,7 @@ def describe_method(recipe: Recipe, answers: list[str]) -> dict[str, Any]:
 
 
 def describe_sweep(**settings: Any) -> dict[str, Any]:
-    return json.loads(json.dumps({"algorithm": ALGORITHM, **settings}, default=_plain), parse_constant=str)
+    return json.loads(
+        json.dumps({"algorithm": ALGORITHM, "streams": _streams(), **settings}, default=_plain),
+        parse_constant=str,
+    )

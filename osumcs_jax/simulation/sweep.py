@@ -15,24 +15,31 @@ from osumcs_jax.estimation.validation import check_budget
 from osumcs_jax.messages import counted, printable
 from osumcs_jax.methods.method import Method, recipe_of
 from osumcs_jax.methods.recipe import Recipe
-from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype, worker_threads
-from osumcs_jax.runtime.memory import available_memory, require_memory
+from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
+from osumcs_jax.runtime.memory import require_memory
 from osumcs_jax.settings import METHODS, Options, Settings, check_count, split_budget
-from osumcs_jax.simulation.execution import Task, as_executor, run_locally, run_remotely
+from osumcs_jax.simulation.chunks import Task, capacities, cut_tasks, plan_chunking, require_room
+from osumcs_jax.simulation.execution import as_executor, run_locally, run_remotely, survey_workers
 from osumcs_jax.simulation.experiment import Experiment
-from osumcs_jax.simulation.fingerprint import describe_method, describe_scenario, describe_sweep
+from osumcs_jax.simulation.fingerprint import (
+    describe_method,
+    describe_scenario,
+    describe_sweep,
+    forgive_rounding,
+)
 from osumcs_jax.simulation.paper_scenarios import scenario
+from osumcs_jax.simulation.pools import check_columns
 from osumcs_jax.simulation.rehearsal import rehearse
 from osumcs_jax.simulation.replicate import Replications
 from osumcs_jax.simulation.runs import Runs
 from osumcs_jax.simulation.scenarios import Replay, Scenario
-from osumcs_jax.simulation.sweep_file import Record, join_records, open_checkpoint, save_chunk
-
-# The least number of replications that are sent to a worker, and saved, together.
-_TASK_SIZE = 4
-# A CPU gains nothing from vmapping whole pools, which already fill its cache and vector units.
-_ACCELERATOR_BATCH_BYTES, _MAX_BATCH = 2**30, 64
-_WORKING_COLUMNS = 24
+from osumcs_jax.simulation.sweep_file import (
+    Record,
+    checkpoint_settings,
+    join_records,
+    open_checkpoint,
+    save_chunk,
+)
 
 
 def sweep(
@@ -97,18 +104,21 @@ def sweep(
     recipes = tuple(recipe.with_defaults(**shared) for recipe in given)
     remote = None if executor is None else as_executor(executor)
     devices = resolve_devices(device if remote is None else None)
+    workers = [capacities(devices)] if remote is None else survey_workers(remote, device)
 
-    experiments, described, sizes, threads = [], {}, {}, worker_threads(devices)
+    experiments, described, chunkings = [], {}, {}
     answers: dict[str, dict[str, str]] = {}
     for each in chosen:
         experiment = Experiment(each, recipes, budgets, seed, _target(each, target), dtype)
-        columns, described[each.name] = _inspect(experiment, devices[0])
+        columns, helpers, described[each.name] = _inspect(experiment, devices[0])
         experiment, answers[each.name] = rehearse(experiment, devices[0])
-        sizes[experiment], room = _batch_size(
-            experiment, columns, replications, chunk_size, devices[0], local=remote is None
+        _require_room_for_results(experiment, columns, replications)
+        chunkings[experiment] = plan_chunking(
+            experiment, columns + helpers, replications, chunk_size, workers
         )
+        if remote is None:
+            require_room(experiment, chunkings[experiment], devices)
         experiments.append(experiment)
-        threads = min(threads, room)
     definitions = {
         recipe.name: describe_method(recipe, [answers[name].get(recipe.name, "") for name in sorted(answers)])
         for recipe, method in zip(given, methods, strict=True)
@@ -123,6 +133,8 @@ def sweep(
         definitions=definitions,
         scenarios=described,
     )
+    if checkpoint is not None:
+        recorded = forgive_rounding(recorded, checkpoint_settings(Path(checkpoint)))
     done = {} if checkpoint is None else open_checkpoint(Path(checkpoint), recorded)
 
     parts: dict[str, list[Record]] = {
@@ -137,7 +149,9 @@ def sweep(
     tasks = [
         task
         for experiment in experiments
-        for task in _tasks(experiment, missing[experiment], sizes[experiment])
+        for task in cut_tasks(
+            experiment, missing[experiment], chunkings[experiment], None if remote is None else workers
+        )
     ]
     with _progress_bar(progress) as bar:
         rows = {
@@ -156,7 +170,7 @@ def sweep(
 
         def finish(task: Task, record: Record) -> None:
             keep(task.experiment.scenario.name, record)
-            bar.advance(rows[task.experiment], len(task.replications))
+            bar.advance(rows[task.experiment], len(record.replication))
 
         def gathered() -> Runs:
             records = {name: join_records(each, replications) for name, each in parts.items() if each}
@@ -165,7 +179,7 @@ def sweep(
         try:
             if remote is not None:
                 tasks = run_remotely(tasks, remote, device, finish)
-            run_locally(tasks, devices, threads, finish)
+            run_locally(tasks, devices, finish)
         except (Exception, KeyboardInterrupt) as error:
             if partly := vars(error).pop("finished", None):
                 keep(*partly)
@@ -199,8 +213,8 @@ def _target(source: Scenario, target: str | None) -> str:
     return target or ("pool" if source.coef is None else "population")
 
 
-def _inspect(experiment: Experiment, device: Any) -> tuple[int, dict[str, Any]]:
-    """Check an experiment against its first pool. Returns the number of coefficients and its description."""
+def _inspect(experiment: Experiment, device: Any) -> tuple[int, int, dict[str, Any]]:
+    """Check an experiment on its first pool. Returns the columns of X and of helpers, and a description."""
     source = experiment.scenario
     _check_sizes(experiment, 0)
     columns = 1 if source.coef is None else len(source.coef)
@@ -209,6 +223,7 @@ def _inspect(experiment: Experiment, device: Any) -> tuple[int, dict[str, Any]]:
     )
     with computing(experiment.dtype, device):
         first = experiment.pools([0], device)[0]
+        check_columns(source, first)
         replication = Replications(experiment, first, np.zeros(1, int))
         try:
             for recipe in experiment.recipes:
@@ -217,7 +232,7 @@ def _inspect(experiment: Experiment, device: Any) -> tuple[int, dict[str, Any]]:
         except ValueError as error:
             raise ValueError(f"Scenario {source.name!r}, method {recipe.name!r}: {error}") from error
     _check_sizes(experiment, len(first.problem.names))
-    return len(first.problem.names), describe_scenario(experiment, first)
+    return len(first.problem.names), first.problem.pool.helpers.shape[2], describe_scenario(experiment, first)
 
 
 def _check_sizes(experiment: Experiment, columns: int) -> None:
@@ -231,41 +246,11 @@ def _check_sizes(experiment: Experiment, columns: int) -> None:
             raise ValueError(f"Method {recipe.name!r}: {error}") from None
 
 
-def _batch_size(
-    experiment: Experiment,
-    columns: int,
-    replications: int,
-    chunk_size: int | None,
-    device: Any,
-    *,
-    local: bool,
-) -> tuple[int, int]:
-    """Replications to vmap together, and how many such batches fit in memory at once."""
-    pool_size = experiment.scenario.pool_size
-    each = pool_size * (2 * columns + _WORKING_COLUMNS) * experiment.dtype.itemsize
-    results = 2 * replications * len(experiment.recipes) * len(experiment.budgets) * (16 * columns + 10)
+def _require_room_for_results(experiment: Experiment, columns: int, replications: int) -> None:
+    needed = 2 * replications * len(experiment.recipes) * len(experiment.budgets) * (16 * columns + 10)
     require_memory(
-        results, f"Keeping {replications:,} replications", "Use fewer replications, budgets or methods."
+        needed, f"Keeping {replications:,} replications", "Use fewer replications, budgets or methods."
     )
-    if chunk_size is None:
-        chunk_size = (
-            1 if device.platform == "cpu" else int(np.clip(_ACCELERATOR_BATCH_BYTES // each, 1, _MAX_BATCH))
-        )
-    size = min(check_count("chunk_size", chunk_size), replications)
-    if local:
-        work = f"A chunk of {size:,} pools of {pool_size:,} rows"
-        require_memory(
-            size * each, work, "Use a smaller pool_size or chunk_size, or dtype='float32'.", device
-        )
-    return size, max(1, available_memory() // (size * each))
-
-
-def _tasks(experiment: Experiment, replications: list[int], batch_size: int) -> list[Task]:
-    size = -(-_TASK_SIZE // batch_size) * batch_size
-    return [
-        Task(experiment, replications[start : start + size], batch_size)
-        for start in range(0, len(replications), size)
-    ]
 
 
 def _progress_bar(show: bool | None) -> Progress:
@@ -276,4 +261,4 @@ def _progress_bar(show: bool | None) -> Progress:
         *Progress.get_default_columns()[1:],
         MofNCompleteColumn(),
     )
-    return Progress(*columns, console=console, disable=not show, redirect_stdout=False, redirect_stderr=False)
+    return Progress(*columns, console=console, disable=not show, redirect_stdout=False, redirect_stderr=show)

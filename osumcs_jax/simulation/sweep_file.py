@@ -117,6 +117,11 @@ def load_checkpoint(folder: Path) -> Stored:
     return settings, {name: join_records(records) for name, records in parts.items() if records}
 
 
+def checkpoint_settings(folder: Path) -> dict[str, Any]:
+    """Empty for a checkpoint that has not been begun."""
+    return read_runs(folder / _SETTINGS_FILE)[0] if (folder / _SETTINGS_FILE).exists() else {}
+
+
 def open_checkpoint(folder: Path, settings: dict[str, Any]) -> dict[str, Record]:
     """The finished replications, after checking that they came from the same settings."""
     if folder.is_file():

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import jax
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from distributed.comm.tcp import TCP
 from jax import export
 
 import osumcs_jax as ox
@@ -71,6 +73,51 @@ def test_a_dask_cluster_survives_a_killed_worker(expected, tmp_path):
             [*command, "--scheduler", cluster.scheduler_address], cwd=tmp_path, check=True, timeout=240
         )
     assert_same(ox.Runs.load(tmp_path / "logistic-mzNormal.npz"), expected)
+
+
+def large_replay(logistic_pool):
+    """A scenario with few rows and 4 MiB of data that do not compress."""
+    X, y, s = logistic_pool
+    ballast = np.random.default_rng(0).bytes(2**22)
+    return ox.Scenario("large", lambda random, size: ballast and (X, y, s), pool_size=len(y)), len(ballast)
+
+
+def test_dask_gets_a_scenarios_data_once_for_each_worker(logistic_pool, monkeypatch):
+    (scenario, size), sent, write = large_replay(logistic_pool), [], TCP.write
+
+    async def counting(self, *arguments, **options):
+        sent.append(count := await write(self, *arguments, **options))
+        return count
+
+    monkeypatch.setattr(TCP, "write", counting)
+    cluster = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(processes=False, protocol="tcp", **cluster) as client:
+        runs = ox.sweep(scenario, ["uniform"], [400], replications=80, executor=client)
+    # Once to the scheduler, and once to each worker that takes part.
+    assert len(runs["large"].replication) == 80 and 2 * size < sum(sent) < 3.5 * size
+
+
+def test_a_process_pool_gets_data_once_and_compiles_a_method_once(logistic_pool, tmp_path):
+    (scenario, size), sent, log = large_replay(logistic_pool), [], tmp_path / "traces"
+
+    class Counting(ProcessPoolExecutor):
+        def submit(self, *call):
+            sent.append(len(pickle.dumps(call)))
+            return super().submit(*call)
+
+    def design(sample):
+        with log.open("a") as file:
+            print(os.getpid(), file=file)
+        return 1 + sample.s[:, 0] ** 2
+
+    method = ox.Method("own", "uniform", design=design)
+    with Counting(1, multiprocessing.get_context("spawn")) as pool:
+        pid = pool.submit(os.getpid).result()
+        runs = ox.sweep(scenario, method, [400], replications=40, executor=pool)
+    assert sum(sent) < size / 10 and log.read_text().split().count(str(pid)) <= 2
+    np.testing.assert_equal(
+        tuple(runs["large"]), tuple(ox.sweep(scenario, method, [400], replications=40)["large"])
+    )
 
 
 def test_a_broken_process_pool_loses_nothing(expected, tmp_path):
@@ -151,7 +198,7 @@ def test_several_devices_share_the_replications(expected, python, tmp_path):
 import osumcs_jax as ox
 from osumcs_jax.simulation import draws
 used, label_pilot = set(), draws.label_pilot
-draws.label_pilot = lambda _, y, *rest, **more: used.update(y.devices()) or label_pilot(_, y, *rest, **more)
+draws.label_pilot = lambda y, *rest, **more: used.update(y.devices()) or label_pilot(y, *rest, **more)
 scenario = ox.scenario("logistic/mzNormal", 10_000)
 ox.sweep(scenario, ["uniform"], replications=4, device="cpu:1")
 print(*(device.id for device in used))
@@ -174,21 +221,19 @@ def test_optimised_code_gives_the_same_results(expected, python, tmp_path):
 def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):
     lowered = {}
 
-    def lower_instead(function, many_selects):
-        def call(static, *arrays, **shared):
-            batched = compiled(function, many_selects)
-            jitted = jax.jit(lambda arrays, shared: batched.__wrapped__(static, *arrays, **shared))
-            if function.__name__ not in lowered:
-                pair = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), arrays)  # Lowers the vmap.
-                lowered[function.__name__] = export.export(jitted, platforms=["cuda"])(pair, shared)
-            return batched(static, *arrays, **shared)
+    def lower_too(executables, constants, leaves):
+        name = constants.function.__name__
+        if name not in lowered:
+            batched, shared = constants.tree.unflatten(leaves)
+            pair = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), batched)  # Lowers the vmap.
+            exporter = export.export(jax.jit(constants.apply), platforms=["cuda"])
+            lowered[name] = exporter(*jax.tree.leaves((pair, shared)))
+        return run(executables, constants, leaves)
 
-        return call
-
-    compiled = compiling._compiled
-    monkeypatch.setattr(compiling, "_compiled", lower_instead)
+    run = compiling._Executables.run
+    monkeypatch.setattr(compiling._Executables, "run", lower_too)
     scenario = ox.scenario("logistic/mzNormal", 10_000)
     ox.sweep(scenario, ["osumc", "osumcs", "efficient", "all_labels"], replications=1)
-    assert {"_generate", "forest_on_pool", "_augment", "_fit_stack", "_estimate"} <= set(lowered)
+    assert {"_draw", "forest_on_pool"} <= set(lowered) and len(lowered) > 10
     for name, kernel in lowered.items():
         assert kernel.platforms == ("cuda",) and "callback" not in kernel.mlir_module(), name
