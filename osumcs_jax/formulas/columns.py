@@ -128,11 +128,15 @@ def _interpreted(text: pd.Series, use: Use, raw: bool, in_model: bool) -> pd.Ser
         _check_spellings(levels, declared=use.category)
         if not (raw or use.category):
             _notice_gap_words(levels, use)
+        if not (use.category or use.words):
+            _notice_many_levels(levels)
     return levels
 
 
 def _with_native_type(column: pd.Series) -> pd.Series:
     """Numbers, dates and durations that are held as Python objects get a type; durations become days."""
+    if str(column.dtype).startswith("decimal"):
+        column = column.astype(object)
     kind = pd.api.types.infer_dtype(column) if column.dtype == object else None
     if kind in _NUMBER_OBJECTS and not (kind == "integer" and (column.dropna().abs() >= 2**53).any()):
         return column.where(column.notna(), np.nan).astype(np.float64)
@@ -174,7 +178,7 @@ def _plain_levels(column: pd.Series) -> pd.Series:
     levels = column.cat.categories
     if levels.dtype.kind in "iuf":
         return column
-    names = [str(level) for level in (date_text(levels.to_series()) if levels.dtype.kind == "M" else levels)]
+    names = [str(level) for level in levels]
     return (
         column.cat.rename_categories(names) if len(set(names)) == len(names) else as_category(as_text(column))
     )
@@ -276,6 +280,18 @@ def _check_spellings(column: pd.Series, declared: bool) -> None:
     if len(alike):
         names = listed(map(quoted, alike))
         warn([f"Column {quoted(column.name)} has categories that look alike, and are kept apart: {names}."])
+
+
+def _notice_many_levels(column: pd.Series) -> None:
+    """Times of day, or dates in a form that we do not read, would otherwise pass for a category."""
+    if len(levels := column.cat.categories) > 2 * FEW_LEVELS:
+        warn(
+            [
+                f"Column {quoted(column.name)} is text with {len(levels):,} values, such as "
+                f"{quoted(levels[0])}, and each gets a coefficient. For a trend, give numbers, or dates as "
+                "2021-12-31; if it is a category, put it in C() in the formula."
+            ]
+        )
 
 
 def _notice_gap_words(column: pd.Series, use: Use) -> None:

@@ -40,17 +40,24 @@ def numbers_of(column: pd.Series) -> pd.Series:
 
 
 def _levels(column: pd.Series, levels: pd.Index) -> pd.Series:
-    """Each cell as the pool spells its level. A number stands for the one level that has its value."""
+    """Each cell as the pool spells its level. A number or a date stands for the one level of that value."""
     own = levels.astype(str)
-    text = cell_text(column.astype(object) if is_category(column) else column)
+    typed = as_given(column.astype(object) if is_category(column) else column)
+    text = cell_text(typed)
     values = text.astype(object).mask(text.str.lower().isin(MISSING_WORDS) & ~text.isin(own))
-    if column.dtype.kind in "biuf":
-        by_number = pd.Series(own, read_numbers(own.to_series())[0])
-        by_number = by_number[by_number.index.notna() & ~by_number.index.duplicated(keep=False)]
-        found = by_number.reindex(read_numbers(column)[0]).to_numpy(object)
-        values = values.where(pd.isna(found), found)
+    if typed.dtype.kind in "biufM":
+        by_value = pd.Series(own, _values(own.to_series(), holds_dates(typed)))
+        by_value = by_value[by_value.index.notna() & ~by_value.index.duplicated(keep=False)]
+        found = by_value.reindex(_values(typed, holds_dates(typed))).to_numpy(object)
+        values = values.where(pd.isna(found) | text.isin(own), found)
     # The levels of a typed category may have spaces around them, which reading has taken off.
     return column.astype(object).where(column.astype(object).isin(own), values)
+
+
+def _values(column: pd.Series, dates: bool) -> np.ndarray:
+    if not dates:
+        return read_numbers(column)[0]
+    return days(pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True))
 
 
 def _dates(column: pd.Series) -> pd.Series:

@@ -141,6 +141,28 @@ def test_doubtful_dates_are_refused(dates, message):
         matrix("x", from_file(dates))
 
 
+@pytest.mark.parametrize(
+    "values",
+    [
+        pd.Categorical(pd.to_datetime(DAYS[:3])),
+        [dt.datetime(2021, 1, 1, 12), *DAYS[1:3]],
+        pd.Categorical([" a", "b ", "c"]),
+        pd.Categorical([True, False, True]),
+        np.array([2**60, 2**60 + 1, 5]),
+    ],
+)
+def test_new_rows_find_their_levels_whatever_the_type(values):
+    table = typed(values)
+    pool = formula_pool("y ~ 0 + C(x)", table)
+    assert pool.tables["x"].shape[1] == table.x.nunique()
+    np.testing.assert_array_equal(PoolModel(pool).given().encode(table[1:])[0], pool.tables["x"][1:])
+
+
+def test_times_of_day_do_not_pass_for_a_category_in_silence():
+    with pytest.warns(UserWarning, match="144 values.*each gets a coefficient"):
+        matrix("x", from_file([f"{hour}:{tens}0" for hour in range(24) for tens in range(6)] * 3))
+
+
 @pytest.mark.parametrize("spelling", [(False, True), (0, 1), ("FALSE", "TRUE"), ("no", "yes")])
 @pytest.mark.parametrize(
     ("term", "right"),
