@@ -23,6 +23,7 @@ Kernel = Callable[..., Any]
 # For each kernel. Every executable maps memory of its own, and a process may have only so many maps.
 _MOST_EXECUTABLES = 128
 _TRACED = object()
+_ON_HOST = (np.ndarray, np.generic)
 
 
 class _Constants(NamedTuple):
@@ -62,12 +63,12 @@ def _is_foreign(constants: _Constants) -> bool:
 
 def _kind(leaf: Any) -> Any:
     """A leaf's shape, type, weakness and place, which is None unless it is committed to one."""
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, _ON_HOST):
         return leaf.shape, leaf.dtype, False, None
-    if isinstance(leaf, Tracer):
-        return _TRACED
     if (aval := getattr(leaf, "aval", None)) is None:
         return (), type(leaf), True, None
+    if issubclass(type(leaf), Tracer):
+        return _TRACED
     return aval.shape, aval.dtype, aval.weak_type, leaf.sharding if leaf.committed else None
 
 

@@ -4,6 +4,7 @@ Compiled code holds what a function read when it was traced: globals, closures, 
 A snapshot lists all of that, so equal snapshots may share a trace. It means nothing to another process.
 """
 
+import array
 import dis
 import gc
 import hashlib
@@ -12,8 +13,8 @@ import threading
 import weakref
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
-from types import BuiltinFunctionType, CodeType, FrameType, FunctionType, ModuleType
+from functools import lru_cache, partial
+from types import BuiltinFunctionType, CellType, CodeType, FrameType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import jax
@@ -36,6 +37,9 @@ _LIBRARIES = sys.stdlib_module_names - {"__main__"} | {
 }
 # Beyond this many objects, tracing again is quicker than looking.
 _MOST_OBJECTS = 100_000
+_SEE_THROUGH = (tuple, CellType, MethodType, partial)
+_JITTED = type(jax.jit(abs))
+_BUFFERS = (array.array, bytearray, memoryview)
 
 _local = threading.local()
 
@@ -89,11 +93,11 @@ class _Walk:
         """What tells the object apart, and the objects that it leads to."""
         kind = type(value)
         if issubclass(kind, np.ndarray | np.generic):
-            array, attributes = np.asarray(value), getattr(value, "__dict__", None)
-            if array.dtype.hasobject:
-                return array.shape, [array.tolist(), attributes]
-            content = hashlib.sha256(array.ravel("K").view(np.uint8).data).digest()
-            return (array.dtype, array.shape, array.strides, content), [attributes]
+            values, attributes = np.asarray(value), getattr(value, "__dict__", None)
+            if values.dtype.hasobject:
+                return values.shape, [values.tolist(), attributes]
+            content = hashlib.sha256(values.ravel("K").view(np.uint8).data).digest()
+            return (values.dtype, values.shape, values.strides, content), [attributes]
         if kind is FunctionType:
             return value.__code__, self.open_function(value)
         if issubclass(kind, ModuleType):
@@ -114,13 +118,13 @@ class _Walk:
         if kind is BuiltinFunctionType:
             return value.__qualname__, [value.__self__]
         # JAX's arrays never change, and a jitted function keeps its own traces whatever we do.
-        if kind is FrameType or isinstance(value, jax.Array | jax.stages.Wrapped):
+        if kind is FrameType or issubclass(kind, jax.Array | _JITTED):
             return _Same(value), []
-        attributes = [vars(value)] if kind.__dictoffset__ else []
-        parts = [part for part in gc.get_referents(value) if part is not kind]
-        if issubclass(kind, int | float | str | bytes | bytearray | range | np.dtype):
-            parts.append(repr(value))
-        return (None if parts or attributes else _Same(value)), [kind, *attributes, *parts]
+        parts = [kind, *gc.get_referents(value), *([vars(value)] if "__dict__" in dir(kind) else [])]
+        if kind.__new__ is object.__new__ or issubclass(kind, _SEE_THROUGH):
+            return None, parts
+        # A type written in C may hold more than we can see, so another object of it is never the same.
+        return (_Same(value), bytes(value) if issubclass(kind, _BUFFERS) else None), parts
 
     def visit(self, root: Any) -> None:
         pending = [root]

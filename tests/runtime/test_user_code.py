@@ -4,6 +4,7 @@ import sys
 from functools import partial
 from types import ModuleType, SimpleNamespace
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +45,13 @@ def traces(monkeypatch):
         ("f = lambda x: users_settings.k * x", "users_settings.k = 2.0"),
         ("def f(x):\n from users_settings import k\n return k * x", "users_settings.k = 2.0"),
         ("k = 1.0\nf = jax.custom_jvp(lambda x: k * x); f.defjvps(lambda t, *_: t)", "k = 2.0"),
+        (
+            "import pandas\nk = pandas.DataFrame({'a': [1.0]})\nf = lambda x: k.a[0] * x",
+            "k.loc[0, 'a'] = 2.0",
+        ),
+        ("from decimal import Decimal\nk = Decimal(1)\nf = lambda x: float(k) * x", "k = Decimal(2)"),
+        ("from array import array\nk = array('d', [1])\nf = lambda x: k[0] * x", "k[0] = 2"),
+        ("k = [[1.0] for _ in range(3)]\nf = lambda x: jnp.abs(jax.nn.relu(k[2][0] * x))", "k[2][0] = 2.0"),
         ("k = 1.0; calls = []\nf = lambda x: calls.append(1) or k * x", "k = 2.0"),
     ],
 )
@@ -79,3 +87,10 @@ def test_a_fit_follows_its_familys_parameter():
     assert ox.fit_glm(X, y, family).coef == pytest.approx([24.5])
     shift[0] = 4.0
     assert ox.fit_glm(X, y, family).coef == pytest.approx([20.5])
+
+
+def test_a_copy_of_a_function_that_a_worker_unpacked_is_not_traced_again(traces):
+    space = {"__name__": "__main__", "jnp": jnp, "k": np.full(400, 5, np.float32)}
+    packed = cloudpickle.dumps(eval("lambda x: jnp.multiply(k, x)", space))
+    assert [total(cloudpickle.loads(packed), ONES) for _ in range(2)] == [2000, 2000]
+    assert len(traces) == 1
