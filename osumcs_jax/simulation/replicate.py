@@ -36,7 +36,7 @@ class _Fits(NamedTuple):
 
 
 def run_replications(experiment: Experiment, replications: list[int], batch_size: int, device: Any) -> Record:
-    """An error carries the scenario's name and the replications before it, as `finished`."""
+    """An error carries the replications that were finished before it, as `finished`."""
     records: list[Record] = []
     try:
         with computing(experiment.dtype, device):
@@ -50,7 +50,7 @@ def run_replications(experiment: Experiment, replications: list[int], batch_size
     except Exception as error:
         error.add_note(f"This was in scenario {experiment.scenario.name!r}, replication {wanted[0]}.")
         if records:
-            error.finished = experiment.scenario.name, join_records(records)  # type: ignore[attr-defined]
+            error.finished = join_records(records)  # type: ignore[attr-defined]
         raise
     return join_records(records)
 

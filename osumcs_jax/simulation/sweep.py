@@ -163,13 +163,10 @@ def sweep(
             for experiment in experiments
         }
 
-        def keep(name: str, record: Record) -> None:
-            if checkpoint is not None:
-                save_chunk(Path(checkpoint), recorded, name, record)
-            parts[name].append(record)
-
         def finish(task: Task, record: Record) -> None:
-            keep(task.experiment.scenario.name, record)
+            if checkpoint is not None:
+                save_chunk(Path(checkpoint), recorded, task.experiment.scenario.name, record)
+            parts[task.experiment.scenario.name].append(record)
             bar.advance(rows[task.experiment], len(record.replication))
 
         def gathered() -> Runs:
@@ -181,8 +178,6 @@ def sweep(
                 tasks = run_remotely(tasks, remote, device, finish)
             run_locally(tasks, devices, finish)
         except (Exception, KeyboardInterrupt) as error:
-            if partly := vars(error).pop("finished", None):
-                keep(*partly)
             error.runs = runs = gathered()  # type: ignore[union-attr]
             count = sum(len(record.replication) for record in runs.records.values())
             error.add_note(
