@@ -1,4 +1,4 @@
-"""Keeping text from running as a spreadsheet formula, and recognising it afterwards."""
+"""Keeping a spreadsheet from running or changing text, and recognising that text afterwards."""
 
 import re
 
@@ -13,9 +13,13 @@ _GUARD = re.compile(rf"{_START}'(?=(?:[^\S\t\r\n]|[\"'])*{_SIGN})")
 _SIGNED_NUMBER = re.compile(r"[+-](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _WORKBOOK_ESCAPE = re.compile("_x([0-9a-fA-F]{4})_")
 # XlsxWriter misses an escape that overlaps the next, and older versions take text in <r> tags for markup.
-_MISREAD = r"(?:r>.*</r>\Z|x[0-9a-fA-F]{4}(?:_x[0-9a-fA-F]{4}|[\0-\x1f\ufffe\uffff]))"
+# openpyxl turns text that looks like an escape into one, which may leave nothing of an id.
+_MISREAD = re.compile(
+    r"^<r>.*</r>\Z|_x[0-9a-fA-F]{4}(?:_x[0-9a-fA-F]{4}|[\0-\x1f\ufffe\uffff])|^(?:_x[0-9a-fA-F]{4}_)+\Z",
+    re.DOTALL,
+)
 _JOINER = "\u2060"  # has no width
-_NEEDS_JOINER = re.compile(f"(^<|_)(?={_MISREAD})", re.DOTALL)
+_NEEDS_JOINER = re.compile("^<(?=r>)|_(?=x[0-9a-fA-F]{4})")
 _SPELT_CONTROL = re.compile(r"\\(?:[tnr]|x[0-9a-f]{2}|u[0-9a-f]{4}|U[0-9a-f]{8})")
 
 
@@ -32,7 +36,7 @@ def restored(text: str) -> str:
 
 def with_joiners(text: str) -> str:
     """The text with an invisible character wherever a workbook's writer would change it."""
-    return _NEEDS_JOINER.sub(rf"\1{_JOINER}", text)
+    return _NEEDS_JOINER.sub(rf"\g<0>{_JOINER}", text) if _MISREAD.search(text) else text
 
 
 def without_joiners(text: str) -> str:

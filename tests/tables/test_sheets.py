@@ -19,7 +19,7 @@ def test_any_id_comes_back(tmp_path, suffix):
 
 
 def test_ids_are_recognised_after_another_program(tmp_path):
-    ids = ["a\x1b1", "b_x000D_1", "c\r\n1", "=d;-1"]
+    ids = ["a\x1b1", "b_x000D_1", "c\r\n1", "=d;-1", "_x000D_", "_x0041_x0042_"]
     write_sheet(pd.DataFrame({"id": ids}), tmp_path / "sheet.xlsx")
     openpyxl.load_workbook(tmp_path / "sheet.xlsx").save(tmp_path / "back.xlsx")
     keys = list(map(loose_key, ids))
