@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from osumcs_jax.cli.destinations import write_figure
 from osumcs_jax.cli.output import say, tell
 from osumcs_jax.settings import METHODS, check_choice
 
@@ -64,7 +65,7 @@ def _write(summary: pd.DataFrame, stem: Path, measure: str = "mean squared error
     from osumcs_jax.tables import write_table
 
     write_table(summary, f"{stem}.csv", overwrite=True)
-    plot_errors(summary, measure).savefig(f"{stem}.png", dpi=130)
+    write_figure(plot_errors(summary, measure), Path(f"{stem}.png"), overwrite=True)
     tell(f"Wrote {stem}.csv and {stem}.png.")
 
 

@@ -5,7 +5,8 @@ which alone decides what is an error, and how to word it.
 """
 
 import re
-from collections.abc import Callable, Hashable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -110,6 +111,8 @@ def _traced_parts(generate: Generate, size: int, key: Array) -> dict[str, Any]:
         parts = as_parts(returned)
         if "names" in parts:
             parts["names"] = Constant(tuple(map(str, parts["names"])))
+        if isinstance(parts.get("costly"), Mapping):  # JAX would sort a dict, whose keys may be of two types.
+            parts["costly"] = OrderedDict(parts["costly"])
         for name, part in parts.items():
             for leaf in jax.tree.leaves(part):
                 if not _is_numeric(leaf):

@@ -9,9 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from osumcs_jax.costly import CostlyModel
 from osumcs_jax.estimation.alignment import align_history, align_rows
+from osumcs_jax.estimation.costly_arrays import costly_values, describe_costly
+from osumcs_jax.estimation.inputs import coefficient_names
+from osumcs_jax.estimation.scaling import fit_scaling
+from osumcs_jax.estimation.validation import as_matrix
 
-_ROW_KEYS = ("y", "s", "offset", "extra")
+_ROW_KEYS = ("y", "s", "offset", "extra", "costly", "cluster", "strata", "weights", "trials")
 _KEYS = ("X", *_ROW_KEYS, "history", "names", "pilot")
 
 _ONE_AT_A_TIME = threading.RLock()
@@ -38,6 +43,17 @@ def aligned(parts: dict[str, Any]) -> dict[str, Any]:
     if parts.get("history") is not None:
         parts["history"] = align_history(*map(parts.get, ("history", "X", "s", "extra", "names")))
     return parts
+
+
+def with_costly_model(parts: dict[str, Any]) -> dict[str, Any]:
+    """Parts in which any `costly` is a `CostlyModel`, and y has a column for each costly one."""
+    if parts.get("costly") is None or isinstance(parts["costly"], CostlyModel):
+        return parts
+    X, y = as_matrix("X", parts["X"]), parts["y"]
+    names, given = coefficient_names(parts["X"], parts.get("names"), X.shape[1])
+    fit_scaling(X, given)  # A study cannot see that its costly columns are collinear, but a scenario can.
+    model, surrogates = describe_costly(parts["costly"], names, y, parts.get("s"), len(X))
+    return parts | {"costly": model, "s": surrogates, "y": costly_values(model, X, y)}
 
 
 def checked_pilot(pilot: Any, size: int) -> np.ndarray:

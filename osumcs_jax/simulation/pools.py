@@ -16,9 +16,9 @@ from osumcs_jax.estimation.problem import Problem, build_problem
 from osumcs_jax.estimation.scaling import Scaling, fit_scaling
 from osumcs_jax.estimation.validation import as_vector, check_outcomes, outside_support
 from osumcs_jax.runtime.devices import computing
-from osumcs_jax.runtime.layout import pool_shape, stack
+from osumcs_jax.runtime.layout import pool_shape, stack, to_blocks
 from osumcs_jax.simulation.device_pools import Drawn, Summary, draw_on_device, fetch_generated
-from osumcs_jax.simulation.generated import aligned, checked_pilot, take_parts
+from osumcs_jax.simulation.generated import aligned, checked_pilot, take_parts, with_costly_model
 from osumcs_jax.simulation.random import Stream, generator, key_data
 from osumcs_jax.simulation.scenarios import Replay, Scenario
 
@@ -29,7 +29,7 @@ class Pools(NamedTuple):
     """A batch of replications. Every array, those of `problem.scaling` too, has a leading axis of them."""
 
     problem: Problem
-    y: Any  # In blocks, like the pool.
+    y: Any  # In blocks, like the pool. With costly columns, it holds all of those.
     pilots: np.ndarray | None  # Sorted rows, if the generator chose them.
 
 
@@ -44,9 +44,9 @@ def draw_pools(
 
 def check_columns(scenario: Scenario, first: Pools) -> None:
     """Refuse collinear columns in a first pool. The host checks all of its pools; the device, none."""
-    if not scenario.jit:
-        return
     problem = first.problem
+    if not scenario.jit or problem.costly:
+        return
     x, centre, scale = np.asarray(problem.pool.x), problem.scaling.centre[0], problem.scaling.scale[0]
     # Columns that are independent on the first rows are so on all.
     with suppress(ValueError):
@@ -141,7 +141,7 @@ class _Source(NamedTuple):
         key = self.dtype, self.device, self.keep_x, scenario.family, size, pool_shape(size)
         if key not in cache:
             with _naming(scenario, replication):
-                parts = aligned(self._generate(self._random(replication)))
+                parts = with_costly_model(aligned(self._generate(self._random(replication))))
                 pilot = parts.pop("pilot", None)
                 problem, y = self._lay_out(**parts)
             cache[key] = Pools(problem, y, None if pilot is None else self._pilot(pilot, replication)[None])
@@ -170,9 +170,12 @@ class _Source(NamedTuple):
         if problem.size != size:
             raise ValueError(f"generate returned {problem.size:,} rows, but pool_size is {size:,}.")
         self._check_coef(problem.names)
-        y = as_vector("y", y, size)
-        check_outcomes("y", y, problem.family)
-        return replace(problem, scaling=stack([problem.scaling])), jax.device_put(problem.blocked(y))
+        if problem.costly:
+            problem = problem.scaled_to(np.arange(size), y)
+        else:
+            y = as_vector("y", y, size)
+            check_outcomes("y", y, problem.label_rules.family)
+        return replace(problem, scaling=stack([problem.scaling])), jax.device_put(to_blocks(y, self.dtype))
 
 
 def _scaling(centre: np.ndarray, scale: np.ndarray, intercept: np.ndarray) -> Scaling:
@@ -207,15 +210,22 @@ def _layout(pools: Pools) -> tuple[Any, ...]:
     """All that shapes compiled code, or that a batch decides from its first pool."""
     problem, helpers = pools.problem, pools.problem.helpers
     kinds = tuple(map(_kind, unblocked(problem.pool.helpers, problem.size)[: helpers.surrogates]))
-    shapes = str(jax.tree.map(np.shape, (problem.pool, problem.past, pools.pilots)))
-    return shapes, problem.names, helpers.smooth, helpers.gaps is None, kinds
+    shapes = str(jax.tree.map(np.shape, (_device_arrays(pools), pools.pilots)))
+    costly = [(model.columns, model.varying, own) for model, own, *_ in problem.costly]
+    return shapes, problem.names, helpers.smooth, helpers.gaps is None, kinds, *costly
+
+
+def _device_arrays(pools: Pools) -> tuple[Any, ...]:
+    problem = pools.problem
+    return problem.pool, problem.past, problem.given_x, problem.survey, pools.y
 
 
 def _join(singles: list[Pools]) -> Pools:
-    on_device = ((each.problem.pool, each.problem.past, each.problem.given_x, each.y) for each in singles)
-    pool, past, given_x, y = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *on_device)
+    pool, past, given_x, survey, y = jax.tree.map(
+        lambda *leaves: jnp.concatenate(leaves), *map(_device_arrays, singles)
+    )
     on_host = ((each.problem.scaling, each.pilots) for each in singles)
     scaling, pilots = jax.tree.map(lambda *leaves: np.concatenate(leaves), *on_host)
-    return Pools(
-        replace(singles[0].problem, pool=pool, past=past, given_x=given_x, scaling=scaling), y, pilots
-    )
+    costly = tuple(inputs for each in singles for inputs in each.problem.costly)
+    problem = replace(singles[0].problem, pool=pool, past=past, given_x=given_x, survey=survey)
+    return Pools(replace(problem, scaling=scaling, costly=costly), y, pilots)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from osumcs_jax.core.survey import INDEPENDENT
 from osumcs_jax.simulation.pools import Pools, unblocked
 
 _GROUPS = 31
@@ -48,11 +49,14 @@ def sketch(first: Pools, compiled: bool) -> dict[str, Any]:
 
 def _other_tables(first: Pools) -> list[np.ndarray]:
     """All of a pool but X, as (columns, rows)."""
-    problem = first.problem
-    blocked = jax.tree.leaves((problem.pool._replace(x=None, valid=None), first.y))
-    plain = [np.asarray(leaf)[0] for leaf in jax.tree.leaves((problem.past, first.pilots))]
-    tables = [unblocked(leaf, problem.size) for leaf in blocked] + list(map(np.atleast_2d, plain))
-    return [table.astype(float, copy=False) for table in tables]
+    problem, survey = first.problem, first.problem.survey or INDEPENDENT
+    blocked = first.y, problem.pool.helpers, problem.pool.offset, survey.weight, survey.cluster
+    tables = [unblocked(leaf, problem.size) for leaf in jax.tree.leaves(blocked)]
+    tables += [np.asarray(leaf)[0] for leaf in jax.tree.leaves((problem.past, survey.stratum, first.pilots))]
+    for model, *_ in problem.costly:
+        built = model.try_build(np.arange(problem.size), tables[0].T.astype(float))
+        tables += [part.T for part in (*built, model.outcome) if part is not None]
+    return [np.atleast_2d(table).astype(float, copy=False) for table in tables]
 
 
 def same_data(stored: Any, now: dict[str, Any]) -> bool:
