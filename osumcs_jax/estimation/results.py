@@ -37,10 +37,6 @@ class WaldTest(NamedTuple):
     p_value: float
 
 
-def normal_quantile(level: float) -> float:
-    return float(critical_value(level))
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """GLM coefficients with sandwich errors, as NumPy float64. A failed fit has NaN, and a status.

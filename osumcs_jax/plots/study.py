@@ -128,7 +128,7 @@ def _along_surrogate(axes: Axes, column: pd.Series, random: np.random.Generator)
     ticks = np.union1d(places[codes], places[shown])
     names = [["(missing)", *names, "(others)"][tick + 1] for tick in ticks]
     crowded = len(names) * max(map(len, names)) > 50
-    axes.set_xticks(ticks, names, **({"rotation": 45, "ha": "right"} if crowded else {}))
+    axes.set_xticks(ticks, names, rotation=45 * crowded, ha="right" if crowded else "center")
     return places[codes] + random.uniform(-0.3, 0.3, len(column))
 
 
