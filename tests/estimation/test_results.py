@@ -50,8 +50,9 @@ def test_uniform_sampling_is_equivalent_to_itself(logistic_pool, target):
 def test_thin_samples_and_extreme_weights_are_flagged(logistic_pool):
     X, y, _ = logistic_pool
     few = np.where(np.arange(len(y)) < 35, y, np.nan)
+    probabilities = np.r_[0.01, np.full(34, 0.9), np.full(3965, 0.001)]
     with pytest.warns(UserWarning) as caught:
-        result = ox.estimate_from_sample(X, few, None, np.r_[0.01, np.full(3999, 0.9)], method="uniform")
+        result = ox.estimate_from_sample(X, few, None, probabilities, method="uniform")
     assert [note.split(":")[0] for note in result.notes] == [
         "Too few labels",
         "Too few events",
