@@ -10,10 +10,12 @@ from jax import Array
 
 from osumcs_jax.core.blocks import Extent, Pool, shift, sum_blocks
 from osumcs_jax.core.families import Family, derivatives
+from osumcs_jax.core.launches import few_launches
 from osumcs_jax.core.linalg import gram, matmul, row_sums
 
 # More products than this would not stay in a CPU's cache.
 _MAX_PRODUCTS = 2**21
+SAMPLE_BLOCK = 256
 
 
 class Rows(NamedTuple):
@@ -55,6 +57,32 @@ class Rows(NamedTuple):
         index = np.arange(len(self.x))
         high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
         return row_sums(self.products, weight)[high * (high + 1) // 2 + low]
+
+
+class _PairedRows(Rows):
+    """Rows whose Hessian comes from the products of their columns, formed anew for each block."""
+
+    def gram(self, weight: Array) -> Array:
+        return Rows.gram(self._replace(products=pair_products(self.x)), weight)
+
+
+def for_many_fits(rows: Rows) -> Rows:
+    """A sample laid out for vmapped fits to subsets of its weighted rows.
+
+    They share the products of its columns. On a CPU a pass also stops after the last weighted row, so
+    padding costs nothing.
+    """
+    size = len(rows.y)
+    if few_launches() or size % SAMPLE_BLOCK:
+        return rows._replace(products=pair_products(rows.x))
+    last = jnp.where(rows.weight != 0, jnp.arange(size, dtype=jnp.int32), 0).max()
+    columns = jnp.int32(len(rows.x)) if rows.extent is None else rows.extent.columns
+    blocked = jax.tree.map(in_sample_blocks, rows._replace(extent=None))
+    return _PairedRows(*blocked)._replace(extent=Extent(last // SAMPLE_BLOCK + 1, columns))
+
+
+def in_sample_blocks(values: Array) -> Array:
+    return jnp.moveaxis(values.reshape(*values.shape[:-1], -1, SAMPLE_BLOCK), -2, 0)
 
 
 class Part(Protocol):

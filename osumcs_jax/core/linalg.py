@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from osumcs_jax.core.launches import few_launches
+
 # Above this size, matrix products on halves beat one rank-one update per column.
 _ELIMINATION_SIZE = 96
 
@@ -82,7 +84,7 @@ def _inverse_root(matrix: Array, tolerance: float) -> Array:
     index = jnp.arange(size)
 
     # In place: left of the pivot stands the inverse factor, right of it what remains to be factorised.
-    def eliminate(column: Array, work: Array) -> Array:
+    def eliminate(column: Array | int, work: Array) -> Array:
         row = work[column]
         pivot = jnp.abs(row[column])
         usable = pivot > tolerance
@@ -91,4 +93,8 @@ def _inverse_root(matrix: Array, tolerance: float) -> Array:
         below = jnp.where(index == column, 0.0, work) - row[:, None] * row
         return jnp.where(index[:, None] > column, below, jnp.where(index[:, None] == column, row, work))
 
-    return jnp.tril(lax.fori_loop(0, size, eliminate, matrix))
+    if not few_launches():
+        return jnp.tril(lax.fori_loop(0, size, eliminate, matrix))
+    for column in range(size):  # The barrier keeps each step to one launch, which nothing computes twice.
+        matrix = lax.optimization_barrier(eliminate(column, matrix))
+    return jnp.tril(matrix)

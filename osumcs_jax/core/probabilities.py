@@ -41,10 +41,10 @@ def solve_scale(
     tolerance = float(jnp.finfo(dtype).eps) ** 0.75 * size
     score = lax.stop_gradient(jnp.where(available, score, 0.0))
 
+    gain = None if floor is None else jnp.where(available & (floor < 1), 1 / (1 - floor), 0.0)
+
     def total(terms: Array) -> Array:
-        if floor is None:
-            return terms.sum()
-        return jnp.where(available & (floor < 1), terms / (1 - floor), 0.0).sum()
+        return (terms if gain is None else terms * gain).sum()
 
     least = 0.0 if floor is None else floor
 

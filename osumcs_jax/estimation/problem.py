@@ -29,7 +29,7 @@ from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
 from osumcs_jax.runtime.layout import aligned_zeros, borrow, choose_shape, takes_whole_pools, to_blocks
 from osumcs_jax.runtime.memory import require_memory
-from osumcs_jax.runtime.shapes import BLOCK, Shape, sample_capacity
+from osumcs_jax.runtime.shapes import BLOCK, Shape, study_capacity
 from osumcs_jax.settings import Settings
 
 # A study holds about this many numbers for each row beside its copy of the columns.
@@ -83,7 +83,7 @@ class Problem:
 
     def labelled(self, rows: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Labelled:
         """Host arrays as a batch of one, padded to a compiled size. y may have several columns."""
-        padding = (0, (self.shape.capacity if self.shape else sample_capacity)(len(rows)) - len(rows))
+        padding = (0, study_capacity(len(rows)) - len(rows))
         dtype = self.dtype if y.ndim == 1 else float  # Rows are built from costly values on the host.
         return Labelled(
             np.pad(rows, padding).astype(np.int32)[None],
@@ -258,7 +258,7 @@ def _lay_out_survey(columns: SurveyColumns, shape: Shape, dtype: np.dtype) -> Su
 def _lay_out_history(inputs: Inputs, shape: Shape, dtype: np.dtype) -> Past:
     assert inputs.history is not None
     X, y, helpers, _, offset = inputs.history
-    rows = np.arange(sample_capacity(len(X)))
+    rows = np.arange(study_capacity(len(X)))
     x = np.pad(inputs.scaling.apply(X.T), ((0, shape.columns - X.shape[1]), (0, 0)))
     helpers = np.pad(helpers, ((0, shape.helpers - len(helpers)), (0, 0)))
     x, helpers, offset, y = jax.tree.map(

@@ -29,7 +29,15 @@ class Labelled(NamedTuple):
         return self._replace(weight=self.weight[:, None])
 
     def of_budget(self, index: int) -> "Labelled":
-        return self._replace(weight=np.asarray(self.weight)[:, index])
+        """One budget's labels, on the host, with the padding moved to the end."""
+        rows, y, weight = jax.device_get(self)
+        order = np.argsort(weight[:, index] == 0, axis=1, kind="stable")
+        return Labelled(
+            *(
+                np.take_along_axis(part, np.expand_dims(order, tuple(range(1, part.ndim - 1))), -1)
+                for part in (rows, y, weight[:, index])
+            )
+        )
 
 
 class Past(NamedTuple):

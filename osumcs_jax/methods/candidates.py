@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from osumcs_jax.core.blocks import Pool, shift, take_rows
 from osumcs_jax.core.families import GAUSSIAN, SUPPORT_RANGES, Family
-from osumcs_jax.core.likelihood import Rows, pair_products
+from osumcs_jax.core.likelihood import Rows, for_many_fits, in_sample_blocks
 from osumcs_jax.core.linalg import gram, matmul
 from osumcs_jax.core.newton import quick_fit
 from osumcs_jax.methods.batch import pool_moments
@@ -78,11 +78,12 @@ def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array) -> Array:
     """Coefficients for each ridge and fold. Weights are scaled to mean one, so a ridge counts in rows."""
     used = (rows.weight != 0).sum().astype(rows.x.dtype)
     weight = rows.weight * used / jnp.maximum(rows.weight.sum(), 1e-30)
-    if not family.quadratic:
-        rows = rows._replace(products=pair_products(rows.x))
+    rows = for_many_fits(rows._replace(weight=weight))
+    if rows.x.ndim == 3:
+        folds = in_sample_blocks(folds)
 
     def fit(ridge: Array, fold: Array) -> Array:
-        kept = rows._replace(weight=jnp.where(folds == fold, 0.0, weight))
+        kept = rows._replace(weight=jnp.where(folds == fold, 0.0, rows.weight))
         # Any coefficients give a valid estimate, so the last iterate serves whatever its status.
         coef = quick_fit(family, [kept], jnp.zeros_like(ridge), ridge, tolerance=1e-2).coef
         return jnp.where(jnp.isfinite(coef).all(), coef, 0.0)

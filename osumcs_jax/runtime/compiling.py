@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from osumcs_jax.core.launches import tracing_with
 from osumcs_jax.runtime.executables import Executable, Request, lock_for, obtain
 from osumcs_jax.runtime.forks import start_jax
 from osumcs_jax.runtime.identity import ForeignError, describe
 from osumcs_jax.runtime.internals import trace_context
+from osumcs_jax.runtime.layout import takes_whole_pools
 from osumcs_jax.runtime.tuning import is_quick, wanted_options
 from osumcs_jax.runtime.user_code import snapshot
 
@@ -33,8 +35,13 @@ class _Constants(NamedTuple):
     placed: tuple[tuple[int, type, Any], ...]  # With their types, since 1 equals 1.0 and True.
     named: tuple[tuple[str, type, Any], ...]
     tree: Any  # Of the batched and the shared arguments.
+    few_launches: bool
 
     def apply(self, *leaves: Any) -> Any:
+        with tracing_with(few_launches=self.few_launches):
+            return self._apply(leaves)
+
+    def _apply(self, leaves: tuple[Any, ...]) -> Any:
         arrays, shared = self.tree.unflatten(leaves)
 
         def one(*own: Any) -> Any:
@@ -162,6 +169,7 @@ def kernel(
                 arrays.append(each)
         named = [(name, type(shared[name]), shared.pop(name)) for name in names if name in shared]
         leaves, tree = jax.tree_util.tree_flatten((arrays, shared))
-        return executables.run(_Constants(function, tuple(placed), tuple(named), tree), leaves)
+        constants = _Constants(function, tuple(placed), tuple(named), tree, takes_whole_pools())
+        return executables.run(constants, leaves)
 
     return call

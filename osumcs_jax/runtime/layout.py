@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from osumcs_jax.core.borrowed import Borrowed
+from osumcs_jax.runtime.forks import start_jax
 from osumcs_jax.runtime.shapes import BLOCK, Shape, pool_blocks, shared_shape
 from osumcs_jax.settings import check_choice
 
@@ -24,6 +25,7 @@ def takes_whole_pools() -> bool:
     if forced := os.environ.get(LAYOUT_VARIABLE):
         check_choice(LAYOUT_VARIABLE, forced, ("cpu", "accelerator"))
         return forced == "accelerator"
+    start_jax()
     device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) != "cpu"
 

@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 BLOCK = 1024
-# The sizes of padded samples. The second holds a pilot of 500 and any draw of about 2,000 more.
-_SMALL, _USUAL = 768, 2816
+# Samples are padded to a multiple of the first. The second holds a pilot and any draw of about 2,000 more.
+_SAMPLE_STEP, _USUAL = 256, 2816
 # Up to these sizes compiling costs far more than the work, so studies are padded until they match.
 _SHARED_BLOCKS = 64
-_SHARED_COLUMNS = (20, 48)
+_SHARED_COLUMNS = (17, 32, 48)
 _SHARED_HELPERS = ((4, 2), (16, 4))  # With the splines that each has room for.
 
 
@@ -22,14 +22,17 @@ class Shape(NamedTuple):
     splines: int
     shared: bool = False
 
-    def capacity(self, rows: float) -> int:
-        """The padded size of a sample. In a shared shape, the pilot is as large as the final sample."""
-        return sample_capacity(max(rows, _USUAL * self.shared))
+
+def study_capacity(rows: float) -> int:
+    """The padded size of a study's sample. The ladder is coarse, so waves and budgets share compiled code."""
+    return _USUAL * 2 ** math.ceil(math.log2(max(rows / _USUAL, 1)))
 
 
 def sample_capacity(rows: float) -> int:
-    """The padded size of a sample. The ladder is coarse, so most budgets share compiled code."""
-    return _SMALL if rows <= _SMALL else _USUAL * 2 ** max(0, math.ceil(math.log2(rows / _USUAL)))
+    """The padded size of a sweep's sample, where the work repays a closer fit."""
+    steps = max(3, math.ceil(rows / _SAMPLE_STEP))
+    stride = 2 ** max(0, steps.bit_length() - 4)
+    return math.ceil(steps / stride) * stride * _SAMPLE_STEP
 
 
 def pool_blocks(rows: int) -> int:

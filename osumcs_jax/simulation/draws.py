@@ -29,7 +29,7 @@ class Progress(NamedTuple):
 
 
 def expected_capacity(size: int) -> int:
-    return sample_capacity(size + 5 * math.sqrt(size))
+    return sample_capacity(size + 4 * math.sqrt(size))
 
 
 @kernel(static=())
