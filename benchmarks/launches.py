@@ -31,7 +31,9 @@ def count_operations(name: str, pool_size: int) -> dict[str, Any]:
             with jax.profiler.trace(folder, profiler_options=options):
                 work(chunks)
             profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-            events = (dict(each.stats) for plane in profile.planes for line in plane.lines for each in line.events)
+            events = (
+                dict(each.stats) for plane in profile.planes for line in plane.lines for each in line.events
+            )
             return Counter(each["hlo_module"] for each in events if "hlo_op" in each)
 
     work(1)

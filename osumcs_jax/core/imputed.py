@@ -57,6 +57,25 @@ class Drawn(NamedTuple):
         return [self.survey.weigh(self.labelled), self.imputed]
 
 
+def undrawn_rows(
+    pool: Pool, completions: Completions, positions: Array, apart: Array, survey: Survey
+) -> Rows | Completed:
+    """The pool's completions, less the rows at those `positions` that are set `apart`."""
+    others = put_rows(pool.valid, positions, apart, False)
+    return complete(pool.x, pool.offset, completions, survey.times(others), pool.extent)
+
+
+def drawn_rows(
+    pool: Pool, completions: Completions, positions: Array, labelled: Rows, apart: Array, survey: Survey
+) -> Drawn:
+    """The rows set `apart`. One without a label counts by its completions, as it would in the pool."""
+    # The labelled rows have the pool's cheap columns, and their costly ones are replaced.
+    offset = labelled.offset if completions.offset is not None else take_rows(pool.offset, positions)
+    own = survey.take(positions)
+    weight = own.times(jnp.where(apart, 1 - labelled.weight, 0.0))
+    return Drawn(labelled, complete(labelled.x, offset, completions.take(positions), weight), own)
+
+
 def completed_estimate(
     family: Family,
     pool: Pool,
@@ -71,19 +90,14 @@ def completed_estimate(
 ) -> Estimate:
     """The estimate from a pool's `completions` and the true rows at `positions`, which have weights 1/π."""
     survey, used = survey or INDEPENDENT, labelled.weight != 0
-    lacks_label = put_rows(pool.valid, positions, used, False)
-    unlabelled = complete(pool.x, pool.offset, completions, survey.times(lacks_label), pool.extent)
-    # The labelled rows have the pool's cheap columns, and their costly ones are replaced.
-    offset = labelled.offset if completions.offset is not None else take_rows(pool.offset, positions)
-    own = survey.take(positions)
-    weight = own.times(jnp.where(used, 1 - labelled.weight, 0.0))
-    sample = Drawn(labelled, complete(labelled.x, offset, completions.take(positions), weight), own)
+    unlabelled = undrawn_rows(pool, completions, positions, used, survey)
+    sample = drawn_rows(pool, completions, positions, labelled, used, survey)
     fit = newton_from_guess(family, [unlabelled, *sample.parts], start)
-    sums = _unlabelled_sums(family, unlabelled, survey, fit.coef, target)
+    sums = unlabelled_sums(family, unlabelled, survey, fit.coef, target)
     return imputed_covariance(family, sample, fit, target, sums, small_sample=small_sample)
 
 
-def _unlabelled_sums(family: Family, unlabelled: Part, survey: Survey, coef: Array, target: str) -> Sums:
+def unlabelled_sums(family: Family, unlabelled: Part, survey: Survey, coef: Array, target: str) -> Sums:
     def add(sums: Sums, rows: Part, rows_survey: Survey) -> Sums:
         _, slope, curvature = row_derivatives(family, rows, coef)
         hessian, score = sums.hessian + rows.gram(rows.weight * curvature), rows.weight * slope

@@ -1,5 +1,8 @@
 """The `efficient` method: the augmented inverse-probability estimator and the design that suits it."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +14,7 @@ from osumcs_jax.core.families import Family
 from osumcs_jax.core.imputed import completed_estimate
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
+from osumcs_jax.core.neighbours import neighbouring_estimates
 from osumcs_jax.core.newton import newton
 from osumcs_jax.core.scores import score_scale
 from osumcs_jax.core.status import Status
@@ -57,7 +61,19 @@ def imputed(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     outcome = fit_outcome(batch, labelled.of_budget(0))
     start = outcome.coef if start is None else start
     static = batch.family, batch.target, batch.options.small_sample
-    return _estimate(*static, batch.pool, batch.weighting, labelled, outcome.predicted, start)
+
+    def solve(some: Labelled) -> tuple[Estimate, Any]:
+        return _estimate(*static, batch.pool, batch.weighting, some, outcome.predicted, start)
+
+    estimates, sufficed = solve(labelled)
+    if sufficed is None:
+        return estimates
+    estimates, sufficed = jax.tree.map(np.array, (estimates, sufficed))
+    for budget in np.flatnonzero(~sufficed.all(0)):
+        exact, _ = jax.device_get(solve(labelled._replace(weight=np.asarray(labelled.weight)[:, [budget]])))
+        for stepped, own in zip(estimates, exact, strict=True):
+            stepped[~sufficed[:, budget], budget] = own[~sufficed[:, budget], 0]
+    return estimates
 
 
 @kernel(static=("family", "criterion"))
@@ -83,11 +99,14 @@ def _estimate(
     labelled: Labelled,
     predicted: Array,
     start: Array,
-) -> Estimate:
+) -> tuple[Estimate, Array | None]:
     rows, completions = gather(pool, labelled)[1], Completions(predicted[:, None])
+    if len(labelled.weight) > 1:
+        arrays = pool, completions, labelled.rows, rows, start
+        return neighbouring_estimates(family, *arrays, target, survey=survey, small_sample=small_sample)
 
     def for_budget(weight: Array) -> Estimate:
         arrays = pool, completions, labelled.rows, rows._replace(weight=weight), start
         return completed_estimate(family, *arrays, target, survey=survey, small_sample=small_sample)
 
-    return each_budget(for_budget, labelled.weight)
+    return each_budget(for_budget, labelled.weight), None

@@ -34,7 +34,7 @@ def fit_spread(batch: Batch, labelled: Labelled, outcome: Outcome) -> tuple[Arra
     sizes = np.sqrt(squares)  # Less heavy-tailed than the squares, so the forest is steadier.
     learner = Learner(batch, model, training.table, sizes, _VARIANCE_PURPOSE, hold_out=True, wanted=wanted)
     learned = (
-        learner.predict_pool(outcome.derived) if wanted.any() else jnp.zeros_like(outcome.predicted, "f4")
+        learner.predict_pool(outcome.derived) if wanted.any() else np.zeros(outcome.predicted.shape, "f4")
     )
     arrays = (outcome.basis, training, squares, learner.held_out.astype(y.dtype))
     return _mix_shapes(
