@@ -251,7 +251,7 @@ def _lay_out_survey(columns: SurveyColumns, shape: Shape, dtype: np.dtype) -> Su
     if columns.cluster is None or columns.stratum is None:
         return Survey(weight)
     cluster = to_blocks(columns.cluster + 1, np.int32, shape=shape[:2]) - 1
-    padding = sample_capacity(len(columns.stratum)) - len(columns.stratum)
+    padding = study_capacity(len(columns.stratum)) - len(columns.stratum)
     return Survey(weight, cluster, np.pad(columns.stratum, (0, padding), constant_values=-1)[None])
 
 
