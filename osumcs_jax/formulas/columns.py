@@ -108,6 +108,12 @@ def clean_column(
     if column.dtype.kind in "iu" and use.category and (column.abs() >= 2**53).any():
         return as_category(as_text(column))
     if column.dtype.kind in "biuf":
+        # Days from another origin, such as a spreadsheet's, would compare wrongly.
+        if use.words and read_dates(pd.Series(use.words, name=column.name)) is not None:
+            raise ValueError(
+                f"The formula compares {quoted(column.name)} with a date, but it holds plain numbers. "
+                "Turn them into dates first."
+            )
         return _finite(column, read_numbers(column)[0])
     return _interpreted(cell_text(column), use, raw, in_model)
 

@@ -158,6 +158,11 @@ def test_new_rows_find_their_levels_whatever_the_type(values):
     np.testing.assert_array_equal(PoolModel(pool).given().encode(table[1:])[0], pool.tables["x"][1:])
 
 
+def test_day_numbers_are_not_compared_with_a_date():
+    with pytest.raises(ValueError, match="holds plain numbers"):
+        matrix("I(x >= '2021-06-01')", typed([44197, 44500]))
+
+
 def test_times_of_day_do_not_pass_for_a_category_in_silence():
     with pytest.warns(UserWarning, match="144 values.*each gets a coefficient"):
         matrix("x", from_file([f"{hour}:{tens}0" for hour in range(24) for tens in range(6)] * 3))
