@@ -5,8 +5,8 @@ from typing import Any
 
 from formulaic.transforms.contrasts import SumContrasts, TreatmentContrasts
 
+from osumcs_jax.formulas.encoder import Encoder
 from osumcs_jax.formulas.expressions import function_name
-from osumcs_jax.formulas.formula import Encoder
 
 
 def describe_terms(encoder: Encoder) -> dict[str, Any]:

@@ -127,6 +127,3 @@ class Source(NamedTuple):
     path: str
     size: int
     sha256: str
-
-
-CostlyColumn = LabelColumn
