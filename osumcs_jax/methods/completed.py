@@ -15,7 +15,7 @@ from osumcs_jax.core.imputed import completed_estimate
 from osumcs_jax.core.likelihood import Rows, information, mean_weight
 from osumcs_jax.core.linalg import gram, invert, matmul, ratio
 from osumcs_jax.core.newton import newton
-from osumcs_jax.core.survey import INDEPENDENT, Survey
+from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Design, Labelled
 from osumcs_jax.methods.filling import build_labelled, fill_completions
 from osumcs_jax.methods.guesses import Guesser, Labels
@@ -37,14 +37,37 @@ class Working(NamedTuple):
     doubt: Array  # The multiplier of ū ūᵀ in a row's expected squared surprise.
 
 
+class _BuiltRows(NamedTuple):
+    """The labelled rows' positions, and what their labels make of them."""
+
+    rows: Array
+    varying: Array
+    y: Array
+    offset: Array | None
+
+    def complete(self, pool: Pool, columns: Array, weight: Array) -> Rows:
+        sample = take_rows(pool, self.rows)
+        offset = sample.offset if self.offset is None else self.offset
+        return Rows.of(
+            sample._replace(x=sample.x.at[columns].set(self.varying), offset=offset), self.y, weight
+        )
+
+
+def _build(batch: Batch, labelled: Labelled, used: np.ndarray) -> _BuiltRows:
+    rows, dtype = np.asarray(labelled.rows), batch.pool.helpers.dtype
+    built = build_labelled(batch.costly[0], rows[0], np.asarray(labelled.y)[0], used)
+    return _BuiltRows(labelled.rows, *jax.tree.map(lambda part: part[None].astype(dtype), built))
+
+
 def _guesser(batch: Batch) -> Guesser:
     return Guesser(batch.pool, batch.size, batch.costly[0].model, batch.costly[0].own)
 
 
 def fit_completions(batch: Batch, labelled: Labelled) -> Completions:
     rows, values, weight = (np.asarray(part)[0] for part in labelled)
-    if batch.survey is not None and batch.survey.weight is not None:
-        weight = weight * np.asarray(batch.survey.weight).reshape(-1)[rows]
+    if batch.weighting.weight is not None:
+        weighted = weight * np.asarray(batch.weighting.weight).reshape(-1)[rows]
+        weight = weighted if weighted.any() else weight
     if not weight.any():
         raise ValueError("No row has labels yet, so the costly columns cannot be modelled. Label a pilot.")
     labels = Labels(rows, values.astype(float), weight / weight.max())
@@ -57,7 +80,7 @@ def fit_completions(batch: Batch, labelled: Labelled) -> Completions:
 
 def fit_working(batch: Batch, labelled: Labelled) -> Working:
     completions = batch.once(fit_completions, labelled)
-    survey = (batch.survey or INDEPENDENT)._replace(cluster=None, stratum=None)
+    survey = Survey(batch.weighting.weight)
     return _fit_working(batch.family, batch.criterion, batch.pool, completions, survey, batch.contrast)
 
 
@@ -70,14 +93,12 @@ def completed_design(batch: Batch, labelled: Labelled) -> Design:
 def completed(batch: Batch, labelled: Labelled, start: Any) -> Estimate:
     """Neighbouring budgets share the completions of the smallest, whose labels they all hold."""
     completions, weights = fit_completions(batch, labelled.of_budget(0)), np.asarray(labelled.weight)
-    rows, values = np.asarray(labelled.rows), np.asarray(labelled.y)
-    built = build_labelled(batch.costly[0], rows[0], values[0], weights[0].any(0))
-    built = jax.tree.map(lambda part: part[None].astype(weights.dtype), built)
+    built = _build(batch, labelled, weights[0].any(0))
     static = batch.family, batch.target, batch.options.small_sample
     start, estimates = batch.zero_coefficients() if start is None else start, {}
     for weight in weights.swapaxes(0, 1):
         if (key := weight.tobytes()) not in estimates:  # A short group of budgets repeats its last.
-            arrays = batch.pool, completions, batch.survey, rows, built, weight, start
+            arrays = batch.pool, completions, batch.weighting, built, weight, start
             estimates[key] = jax.device_get(_estimate(*static, *arrays))
     by_budget = stack([estimates[weight.tobytes()] for weight in weights.swapaxes(0, 1)])
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), by_budget)
@@ -86,8 +107,12 @@ def completed(batch: Batch, labelled: Labelled, start: Any) -> Estimate:
 def completed_covariance(batch: Batch, labelled: Labelled, factor: Any, *, imputes: bool) -> Array:
     """H⁻¹ [Σ factor · w² · E(e eᵀ)] H⁻¹, where e is a row's surprise u − ū or, in a plain fit, its score."""
     completions, working = batch.once(fit_completions, labelled), batch.once(fit_working, labelled)
-    survey = (batch.survey or INDEPENDENT)._replace(cluster=None, stratum=None)
-    return _expect(batch.family, batch.pool, completions, survey, working, factor, imputes=imputes)
+    built, survey = (
+        _build(batch, labelled, np.asarray(labelled.weight)[0] != 0),
+        Survey(batch.weighting.weight),
+    )
+    arrays = batch.pool, completions, survey, built, labelled.weight, working, factor
+    return _expect(batch.family, *arrays, imputes=imputes)
 
 
 @kernel(static=("family", "criterion"))
@@ -126,17 +151,12 @@ def _estimate(
     small_sample: bool,
     pool: Pool,
     completions: Completions,
-    survey: Survey | None,
-    rows: Array,
-    built: tuple[Array, Array, Array | None],
+    survey: Survey,
+    built: _BuiltRows,
     weight: Array,
     start: Array,
 ) -> Estimate:
-    sample, (varying, y, offset) = take_rows(pool, rows), built
-    sample = sample._replace(
-        x=sample.x.at[completions.columns].set(varying), offset=sample.offset if offset is None else offset
-    )
-    labelled = Rows.of(sample, y, weight)
+    rows, labelled = built.rows, built.complete(pool, completions.columns, weight)
     return completed_estimate(
         family, pool, completions, rows, labelled, start, target, survey=survey, small_sample=small_sample
     )
@@ -148,16 +168,27 @@ def _expect(
     pool: Pool,
     completions: Completions,
     survey: Survey,
+    built: _BuiltRows,
+    weight: Array,
     working: Working,
     factor: Array,
     imputes: Array,
 ) -> Array:
-    part = complete(pool.x, pool.offset, completions, survey.times(pool.valid), pool.extent)
+    part, coef = (
+        complete(pool.x, pool.offset, completions, survey.times(pool.valid), pool.extent),
+        working.coef,
+    )
     of_spread, of_size = jnp.where(imputes, 1 - _DOUBT, 1.0), jnp.where(imputes, working.doubt, 1.0)
 
     def meat(rows: Any, block_factor: Array) -> Array:
-        spread = score_spread(family, rows, working.coef, block_factor)
-        return of_spread * spread + of_size * gram(mean_scores(family, rows, working.coef), block_factor)
+        spread = score_spread(family, rows, coef, block_factor)
+        return of_spread * spread + of_size * gram(mean_scores(family, rows, coef), block_factor)
 
     factor = survey.times(survey.times(jnp.where(pool.valid, factor, 0.0)))
-    return sandwich(invert(working.hessian), sum_blocks(meat, part, factor))
+    believed = sum_blocks(meat, part, factor)
+    # A design looks best under the beliefs that it was made for, so the labels' own surprises count for half.
+    labelled = built.complete(pool, completions.columns, weight)
+    guessed = complete(labelled.x, labelled.offset, completions.take(built.rows), weight)
+    surprise = mean_scores(family, labelled, coef) - mean_scores(family, guessed, coef)
+    seen = gram(surprise, weight * take_rows(factor, built.rows))
+    return sandwich(invert(working.hessian), jnp.where(imputes, (believed + seen) / 2, believed))

@@ -12,6 +12,8 @@ from osumcs_jax.methods.guesses import Guess
 from osumcs_jax.runtime.layout import aligned_zeros
 
 _SLAB = 2**17
+# The labels' quantiles that a guess is moved to. The very last label may lie at the edge of the domain.
+_TAME = (0.05, 0.95)
 
 
 class CostlyPool(NamedTuple):
@@ -56,15 +58,16 @@ def _build_within_domain(
 ) -> tuple[Built, np.ndarray]:
     """The rows of some guesses, and which could be built. The others hold harmless numbers.
 
-    A guess outside a transform's domain is tried again within the range of the labels, `seen`.
+    A guess outside a transform's domain is moved among the labels, `seen`, a column at a time.
     """
     built = costly.model.try_build(rows, values)
-    if (sound := built.finite).all():
-        return built, sound
-    tamer = values[~sound].clip(seen.min(1), seen.max(1))
-    built = _replaced(built, ~sound, costly.model.try_build(rows[~sound], tamer))
     sound = built.finite
-    return _replaced(built, ~sound, (costly.centre, 1.0, 0.0)), sound
+    for index, column in enumerate(costly.model.columns):
+        if column.kind in ("number", "count") and not sound.all():
+            values[~sound, index] = values[~sound, index].clip(*np.quantile(seen[index], _TAME))
+            built = _replaced(built, ~sound, costly.model.try_build(rows[~sound], values[~sound]))
+            sound = built.finite
+    return built if sound.all() else _replaced(built, ~sound, (costly.centre, 1.0, 0.0)), sound
 
 
 def _slab(parts: list[Any], rows: slice, count: int) -> np.ndarray:

@@ -70,7 +70,8 @@ def share_completions(wanted: Sequence[int]) -> list[int]:
     return widths
 
 
-def _likeliest(levels: np.ndarray, chances: np.ndarray, width: int) -> list[tuple[Any, Any]]:
+def likeliest(levels: np.ndarray, chances: np.ndarray, width: int) -> list[tuple[Any, Any]]:
+    """Each row's `width` most probable levels, with their chances among themselves."""
     if width == len(levels):
         return list(zip(levels, chances, strict=True))
     order = np.argsort(-chances, axis=0, kind="stable")[:width]
@@ -78,10 +79,10 @@ def _likeliest(levels: np.ndarray, chances: np.ndarray, width: int) -> list[tupl
     return list(zip(levels[order], kept / kept.sum(0), strict=True))
 
 
-def _number_nodes(mean: np.ndarray, spread: np.ndarray, seen: np.ndarray, width: int) -> np.ndarray:
+def number_nodes(mean: np.ndarray, spread: np.ndarray, seen: np.ndarray, width: int) -> np.ndarray:
     """(width, rows). If the labels are all of one sign, so are the nodes, and they keep their mean."""
     if seen.min() < 0 and seen.max() <= 0:
-        return -_number_nodes(-mean, spread, -seen, width)[::-1]
+        return -number_nodes(-mean, spread, -seen, width)[::-1]
     places, chances = _gauss_hermite(width)
     nodes = mean + places[:, None] * spread
     if seen.min() >= 0:
@@ -151,7 +152,7 @@ class Guesser:
                 chances[index + 1] = chances[index] * (1 - chance)
                 chances[index] *= chance
                 novelty = novelty if index else _PRIOR_ROWS * new  # Only the first fit saw every label.
-            yield _likeliest(levels, (chances + novelty / len(levels)) / (1 + novelty), width)
+            yield likeliest(levels, (chances + novelty / len(levels)) / (1 + novelty), width)
 
     def _numbers(
         self, labels: Labels, column: int, guesses: list[Guess], width: int
@@ -178,7 +179,7 @@ class Guesser:
                     (mean + places[:, None] * spread).clip(known.min() - margin, known.max() + margin)
                 )
             else:
-                nodes = _number_nodes(mean, spread, seen, width)
+                nodes = number_nodes(mean, spread, seen, width)
             yield list(zip(nodes, chances, strict=True))
 
     def _design(self, labels: Labels, column: int, *, on_logs: bool) -> tuple[Terms, Any]:
