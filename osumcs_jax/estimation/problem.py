@@ -1,5 +1,7 @@
 """A user's pool, laid out for the kernels."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +32,7 @@ from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
 from osumcs_jax.runtime.layout import aligned_zeros, borrow, choose_shape, takes_whole_pools, to_blocks
 from osumcs_jax.runtime.memory import require_memory
 from osumcs_jax.runtime.shapes import BLOCK, Shape, study_capacity
+from osumcs_jax.runtime.tuning import quick_compiling
 from osumcs_jax.settings import Settings
 
 # A study holds about this many numbers for each row beside its copy of the columns.
@@ -74,8 +77,15 @@ class Problem:
         """Of a study's t intervals. Infinity gives normal ones."""
         return float(np.min(degrees_of_freedom(self.survey, target)))
 
-    def computing(self) -> Any:
-        return computing(self.dtype, self.device)
+    @property
+    def is_small(self) -> bool:
+        """Whether compiling costs far more than the work."""
+        return self.shape is not None and self.shape.shared
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        with computing(self.dtype, self.device), quick_compiling(self.is_small):
+            yield
 
     def blocked(self, values: np.ndarray, dtype: Any = None) -> np.ndarray:
         """One value for each row, laid out like the pool."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -30,6 +31,7 @@ from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.methods.recipe import Step
 from osumcs_jax.methods.waves import run_waves
 from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.lookahead import compiled_ahead
 from osumcs_jax.settings import Settings
 
 
@@ -45,6 +47,14 @@ def training_rows(
         rows = np.flatnonzero(sampling.included & has_label(y))
         weight = 1 / sampling.probabilities[rows]
     return problem.scaled_to(rows, y[rows], weight), problem.labelled(rows, y[rows], weight)
+
+
+def run_step(problem: Problem, step: Step, batch: Batch, *arguments: Any) -> Any:
+    """A design or an estimator. A small study's kernels compile side by side, unless a user's code runs."""
+    users_code = step.own, batch.options.outcome_model, batch.options.variance_model, batch.costly
+    if not problem.is_small or any(each is not None for each in users_code):
+        return step(batch, *arguments)
+    return compiled_ahead(lambda: step(batch.fresh(), *arguments))
 
 
 @kernel(static=())
@@ -75,7 +85,8 @@ class ExactSampler:
     def consult(self, design: Step, *, pilot_only: bool) -> Design:
         problem, labelled = training_rows(self.problem, self.sampling, self.y, pilot_only=pilot_only)
         with self.problem.computing():  # Not round the whole loop: `label` runs under the caller's settings.
-            return design(problem.batch(self.settings, [(self.seed, self._next_wave)]), labelled)
+            batch = problem.batch(self.settings, [(self.seed, self._next_wave)])
+            return run_step(problem, design, batch, labelled)
 
     def set_pilot_aside(self) -> None:
         self.sampling = without_pilot(self.sampling)
@@ -146,7 +157,9 @@ def fit_sampling(
     problem, labelled = problem.scaled_to(rows, y[rows], weight), problem.labelled(rows, y[rows], weight)
     with problem.computing():
         batch = problem.batch(settings, [(seed,)])
-        estimate = problem.unpadded(recipe.estimator(batch, labelled.as_one_budget(), None))
+        estimate = problem.unpadded(
+            run_step(problem, recipe.estimator, batch, labelled.as_one_budget(), None)
+        )
         thin = thin_names(problem, batch, labelled, estimate)
     return report(
         problem,

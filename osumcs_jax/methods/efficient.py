@@ -46,7 +46,7 @@ def working_coefficients(batch: Batch, outcome: Outcome) -> Array:
     return _fit_predictions(batch.family, batch.pool, batch.weighting, outcome.predicted, outcome.coef)
 
 
-@kernel(static=("family",))
+@kernel(static=("family",), light=True)
 def _fit_predictions(family: Family, pool: Pool, survey: Survey, predicted: Array, start: Array) -> Array:
     fit = newton(family, [Rows.of(pool, predicted, survey.times(pool.valid))], start, tolerance=1.0)
     return jnp.where(fit.status == Status.CONVERGED.value, fit.coef, start)
@@ -76,7 +76,7 @@ def imputed(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
     return estimates
 
 
-@kernel(static=("family", "criterion"))
+@kernel(static=("family", "criterion"), light=True)
 def _score(
     family: Family, criterion: str, pool: Pool, survey: Survey, coef: Array, variance: Array, contrast: Array
 ) -> Array:

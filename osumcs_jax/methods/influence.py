@@ -81,7 +81,7 @@ def fit_pilot(batch: Batch, labelled: Labelled) -> Pilot:
     return _fit_pilot(*static, batch.pool, batch.weighting, labelled, batch.contrast)
 
 
-@kernel(static=("family", "criterion", "safeguards", "line_search"))
+@kernel(static=("family", "criterion", "safeguards", "line_search"), light=True)
 def _fit_pilot(
     family: Family,
     criterion: str,

@@ -91,8 +91,8 @@ def _device(kinds: tuple[Any, ...]) -> Any:
 class _Executables:
     """One kernel's executables, each for the calls that `jax.jit` would not tell apart."""
 
-    def __init__(self, many_selects: bool, hot: bool) -> None:
-        self._many_selects, self._hot = many_selects, hot
+    def __init__(self, many_selects: bool, light: bool) -> None:
+        self._many_selects, self._light = many_selects, light
         self._ready: dict[Hashable, Executable] = {}
         self._changing = threading.Lock()
 
@@ -101,7 +101,7 @@ class _Executables:
         kinds = tuple(map(_kind, leaves))
         if _TRACED in kinds or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return constants.apply(*map(jnp.asarray, leaves))
-        call = kinds, trace_context(), is_quick() and not self._hot
+        call = kinds, trace_context(), self._light and is_quick()
         executable = self._ready.get((constants, call))
         if executable is None and _is_foreign(constants):
             executable = self._ready.get((snapshot(constants), call))
@@ -130,34 +130,34 @@ class _Executables:
 
 @overload
 def kernel(
-    function: Kernel, *, static: tuple[str, ...] | None = ..., many_selects: bool = ..., hot: bool = ...
+    function: Kernel, *, static: tuple[str, ...] = ..., many_selects: bool = ..., light: bool = ...
 ) -> Kernel: ...
 @overload
 def kernel(
-    *, static: tuple[str, ...] | None = ..., many_selects: bool = ..., hot: bool = ...
+    *, static: tuple[str, ...] = ..., many_selects: bool = ..., light: bool = ...
 ) -> Callable[[Kernel], Kernel]: ...
 def kernel(
     function: Kernel | None = None,
     *,
-    static: tuple[str, ...] | None = None,
+    static: tuple[str, ...] = (),
     many_selects: bool = False,
-    hot: bool = False,
+    light: bool = False,
 ) -> Kernel:
     """Compile a function of one replication for a batch of them.
 
     Parameters named in `static` are hashable compile-time constants. Other positional arguments are pytrees
     with a leading axis of replications, and other keyword arguments are shared by the batch.
     A study is a batch of one. That case skips `vmap`, so that its conditionals stay real branches.
-    `many_selects` marks a forest. It and a `hot` kernel are optimised even under `quick_compiling`.
+    `many_selects` marks a forest. A `light` kernel hardly counts in a small study's time, so
+    `quick_compiling` leaves it unoptimised.
     """
     if function is None:
-        return partial(kernel, static=static, many_selects=many_selects, hot=hot)
+        return partial(kernel, static=static, many_selects=many_selects, light=light)
     parameters = list(inspect.signature(function).parameters)
-    names = parameters[:1] if static is None else static
-    if unknown := set(names) - set(parameters):
+    if unknown := set(static) - set(parameters):
         raise TypeError(f"{function.__name__} has no parameter {min(unknown)!r} to make static.")
-    places = {parameters.index(name) for name in names}
-    executables = _Executables(many_selects, hot or many_selects)
+    places = {parameters.index(name) for name in static}
+    executables = _Executables(many_selects, light)
 
     @wraps(function)
     def call(*arguments: Any, **shared: Any) -> Any:
@@ -167,7 +167,7 @@ def kernel(
                 placed.append((place, type(each), each))
             else:
                 arrays.append(each)
-        named = [(name, type(shared[name]), shared.pop(name)) for name in names if name in shared]
+        named = [(name, type(shared[name]), shared.pop(name)) for name in static if name in shared]
         leaves, tree = jax.tree_util.tree_flatten((arrays, shared))
         constants = _Constants(function, tuple(placed), tuple(named), tree, takes_whole_pools())
         return executables.run(constants, leaves)

@@ -21,7 +21,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from osumcs_jax.runtime.cache import Cache, open_cache
 from osumcs_jax.runtime.identity import digest, machine_identity, source_identity
 from osumcs_jax.runtime.internals import inputs_read, thread_settings
-from osumcs_jax.runtime.rehearsal import COMPILING, current_rehearsal, rehearsing
+from osumcs_jax.runtime.lookahead import COMPILING, current_lookahead, looking_ahead
 from osumcs_jax.runtime.tuning import CompilerOptions, accepted_options
 from osumcs_jax.runtime.waiting import waiting
 
@@ -46,9 +46,9 @@ class Executable:
     outputs: Any  # The tree that those make.
 
     def __call__(self, leaves: list[Any]) -> Any:
-        if (rehearsal := current_rehearsal()) and rehearsal.workers:
+        if (lookahead := current_lookahead()) and lookahead.workers:
             places = (leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
-            return self.outputs.unflatten(rehearsal.make_up(self.compiled.out_info, next(places, None)))
+            return self.outputs.unflatten(lookahead.make_up(self.compiled.out_info, next(places, None)))
         return self.outputs.unflatten(self.compiled(*leaves))
 
 
@@ -112,7 +112,7 @@ def obtain(request: Request) -> Executable:
     # What comes out of JAX's own persistent cache serialises without its machine code, and then fails when
     # it runs. A name that was never used keeps that cache from answering.
     name = f"{request.name}_{secrets.token_hex(8)}" if cache else request.name
-    with waiting(COMPILING), rehearsing(None):  # No made-up number may become a constant of the trace.
+    with waiting(COMPILING), looking_ahead(None):  # No made-up number may become a constant of the trace.
         lowered, outputs = _lower(request, name)
     if (read := inputs_read(lowered)) is None:
         return Executable(_compile(request, lowered, None, ""), outputs)
@@ -129,5 +129,5 @@ def obtain(request: Request) -> Executable:
 
     compiled = _load(cache, key, request.device)
     if compiled is None:
-        compiled = rehearsal.promise(make, lowered.out_info) if (rehearsal := current_rehearsal()) else make()
+        compiled = lookahead.promise(make, lowered.out_info) if (lookahead := current_lookahead()) else make()
     return Executable(compiled, outputs)

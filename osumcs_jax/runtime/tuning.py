@@ -16,10 +16,10 @@ _quick = ContextVar("quick", default=False)
 
 @contextmanager
 def quick_compiling(small: bool = True) -> Iterator[None]:
-    """For `small` work in this thread: compile five times as quickly, to code that is four times as slow.
+    """For `small` work in this thread, compile `light` kernels without LLVM's optimisations.
 
-    The two kinds of code round differently. So decide by the size of the work alone, never by what is
-    stored or how long anything took, and one seed keeps giving one result.
+    That takes a fifth of the time, and the code runs three times as long. It also rounds differently, so
+    decide by the size of the work alone, never by what is stored: one seed must keep giving one result.
     """
     token = _quick.set(small and os.environ.get("OSUMCS_OPTIMIZE", "") != "always")
     try:

@@ -12,7 +12,7 @@ from osumcs_jax.runtime.devices import computing
 from osumcs_jax.runtime.tuning import quick_compiling
 
 
-@kernel(static=("power", "negate"))
+@kernel(static=("power", "negate"), light=True)
 def raised(x, power, y, negate=False, *, shift=0.0):
     total = sum(x for _ in range(power)) + jnp.sum(y) + shift
     return -total if negate else total

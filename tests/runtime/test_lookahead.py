@@ -1,12 +1,15 @@
 import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from osumcs_jax.runtime import executables, rehearsal
+import osumcs_jax as ox
+from osumcs_jax.runtime import executables, lookahead
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.devices import computing
-from osumcs_jax.runtime.rehearsal import rehearsed
+from osumcs_jax.runtime.lookahead import compiled_ahead
 
 X = np.ones((1, 3))
 
@@ -17,12 +20,12 @@ def times(x, factor):
 
 
 @pytest.fixture(autouse=True)
-def nothing_stored(monkeypatch):
-    monkeypatch.setenv("OSUMCS_CACHE", "off")
-    monkeypatch.setattr(rehearsal, "usable_cores", lambda: 2)
+def two_cores(monkeypatch):
+    monkeypatch.setattr(lookahead, "usable_cores", lambda: 2)
 
 
 def test_kernels_compile_side_by_side_and_made_up_numbers_never_get_out(monkeypatch):
+    monkeypatch.setenv("OSUMCS_CACHE", "off")
     both, compile, passes = threading.Barrier(2, timeout=60), executables._compile, []
     monkeypatch.setattr(executables, "_compile", lambda *given: (both.wait(), compile(*given))[1])
 
@@ -32,13 +35,15 @@ def test_kernels_compile_side_by_side_and_made_up_numbers_never_get_out(monkeypa
 
     with computing():
         for _ in range(2):
-            result = rehearsed(step)
+            result = compiled_ahead(step)
             assert result.dtype == np.float64 and (result == 6).all()
     assert [each.is_deleted() for each in passes] == [True, False, False]
 
 
 @pytest.mark.filterwarnings("error")
-def test_only_the_real_pass_can_fail():
+def test_only_the_real_pass_can_fail(monkeypatch):
+    monkeypatch.setenv("OSUMCS_CACHE", "off")
+
     def step(factor, expected):
         result = np.asarray(times(X, factor))
         np.log(result - 1)
@@ -47,8 +52,25 @@ def test_only_the_real_pass_can_fail():
         return result.sum()
 
     before = np.geterr()
-    assert rehearsed(lambda: step(4, 4)) == 12
+    assert compiled_ahead(lambda: step(4, 4)) == 12
     for _ in range(2):  # Once while it compiles, and once after.
         with pytest.raises(ValueError, match=r"Got 5\.0"):
-            rehearsed(lambda: step(5, 0))
+            compiled_ahead(lambda: step(5, 0))
     assert np.geterr() == before
+
+
+def test_a_study_gives_the_same_bits_when_its_steps_first_run_on_made_up_numbers(logistic_pool, monkeypatch):
+    X, y, s = logistic_pool
+    plain, begin, made_up = ox.estimate(X, s, y.take), lookahead.Lookahead.__init__, []
+
+    def as_if_compiling(self):
+        begin(self)
+        self.workers = ThreadPoolExecutor(1)
+        made_up.append(self._made_up)
+
+    monkeypatch.setattr(lookahead.Lookahead, "__init__", as_if_compiling)
+    with warnings.catch_warnings(action="error"):
+        again = ox.estimate(X, s, y.take)
+    assert len(made_up) == 2 and all(made_up)
+    np.testing.assert_array_equal(again.coef, plain.coef)
+    np.testing.assert_array_equal(again.cov, plain.cov)

@@ -30,7 +30,7 @@ class Promised(NamedTuple):
         return self.future.result()(*leaves)
 
 
-class Rehearsal:
+class Lookahead:
     def __init__(self) -> None:
         self.workers: ThreadPoolExecutor | None = None
         self._made_up: list[jax.Array] = []
@@ -64,38 +64,38 @@ class Rehearsal:
                 self.workers.shutdown()
 
 
-def current_rehearsal() -> Rehearsal | None:
-    return getattr(_local, "rehearsal", None)
+def current_lookahead() -> Lookahead | None:
+    return getattr(_local, "lookahead", None)
 
 
 @contextmanager
-def rehearsing(rehearsal: Rehearsal | None) -> Iterator[None]:
-    before, _local.rehearsal = current_rehearsal(), rehearsal
+def looking_ahead(lookahead: Lookahead | None) -> Iterator[None]:
+    before, _local.lookahead = current_lookahead(), lookahead
     try:
         yield
     finally:
-        _local.rehearsal = before
+        _local.lookahead = before
 
 
-def rehearsed(step: Callable[[], Outcome], wanted: bool = True) -> Outcome:
+def compiled_ahead(step: Callable[[], Outcome]) -> Outcome:
     """`step()`, but sooner if its kernels have yet to be compiled.
 
     From the first such kernel on, every kernel returns made-up numbers at once, while other threads
     compile. That pass is thrown away, and the step runs again. So it must be small, keep nothing that it
     computes, warn of nothing, and call no user's code outside a kernel.
     """
-    if not wanted or current_rehearsal() or usable_cores() == 1:
+    if current_lookahead() or usable_cores() == 1:
         return step()
-    rehearsal = Rehearsal()
+    lookahead = Lookahead()
     try:
         # `make_up` silences NumPy once numbers are made up, and this block undoes that.
-        with rehearsing(rehearsal), np.errstate():
+        with looking_ahead(lookahead), np.errstate():
             outcome = step()
-        if not rehearsal.workers:
+        if not lookahead.workers:
             return outcome
     except Exception:
-        if not rehearsal.workers:
+        if not lookahead.workers:
             raise
     finally:
-        rehearsal.finish()
+        lookahead.finish()
     return step()
