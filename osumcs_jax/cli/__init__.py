@@ -1,9 +1,13 @@
 """The `osumcs` command. Commands import what they need when they run, so that `--help` is instant."""
 
+import atexit
+import gc
 import io
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import typer
@@ -11,6 +15,8 @@ import typer
 from osumcs_jax.cli import demo, experiments, fitting, labelling, reporting
 from osumcs_jax.cli.output import tell
 from osumcs_jax.runtime.waiting import waiting
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 app = typer.Typer(
     help="Choose which rows to label, and get GLM coefficients with valid intervals from few labels.",
@@ -41,12 +47,24 @@ def _fail(message: object, code: int = 1) -> NoReturn:
     raise SystemExit(code)
 
 
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Searching imports for garbage, as they load and at exit, would take a quarter of a short command."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 def main() -> None:
     """Run a command. A user's mistake ends in a short message and a non-zero exit, never a traceback."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for terminals that lack a name's letters
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _collecting_seldom():
         warnings.showwarning = _show_warning
         try:
             with waiting("Working", vague=True):
