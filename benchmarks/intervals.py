@@ -1,6 +1,6 @@
 """Coverage of 95% intervals where it is hardest to get: the mean over terms and, in brackets, the lowest.
 
-python benchmarks/intervals.py [misses] [numbers] [thin] [surveys] [real] [--data FOLDER] [--only TEXT]
+python benchmarks/intervals.py [misses] [numbers] [group] [thin] [surveys] [real] [--data FOLDER]
 """
 
 import argparse
@@ -23,8 +23,8 @@ METHODS = ["uniform", "osumc", "osumcs", "efficient"]
 Row = dict[str, object]
 
 
-def covariates(random: np.random.Generator, size: int) -> np.ndarray:
-    return np.column_stack([np.ones(size), random.normal(size=(size, 2)), random.random(size) < 0.3])
+def covariates(random: np.random.Generator, size: int, group: float = 0.3) -> np.ndarray:
+    return np.column_stack([np.ones(size), random.normal(size=(size, 2)), random.random(size) < group])
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,10 @@ class RarelyWrong:
 
     kind: str
     share: float
+    group: float = 0.3
 
     def __call__(self, random: np.random.Generator, size: int) -> dict:
-        X = covariates(random, size)
+        X = covariates(random, size, self.group)
         wrong = random.random(size) < self.share
         if self.kind == "number":
             y = random.normal(X @ COEF)
@@ -122,6 +123,13 @@ def rarely_wrong(kinds: list[str], shares: list[float], arguments: argparse.Name
             yield row
 
 
+def small_group(arguments: argparse.Namespace) -> Iterator[Row]:
+    """A group of 2% of the rows, whose 30 labels may hold none of the misses that the others show."""
+    methods = [ox.Method(name, "uniform_total", estimator=name) for name in ("osumcs", "efficient")]
+    runs = run(RarelyWrong("missed cases", 0.05, group=0.02).case(), methods, arguments, target="pool")
+    yield {"Surrogate": "missed cases, 5% wrong", **cells(runs, ", pool")}
+
+
 def thin(arguments: argparse.Namespace) -> Iterator[Row]:
     """The rare level's own coefficient, from a uniform sample that no design can help."""
     methods = [ox.Method(name, "uniform", estimator=name) for name in ("uniform", "osumcs", "efficient")]
@@ -154,6 +162,7 @@ TABLES = {
         ["flipped", "missed cases"], [5e-4, 2e-3, 1e-2, 5e-2], arguments
     ),
     "numbers": lambda arguments: rarely_wrong(["number"], [5e-4, 2e-3, 1e-2, 5e-2], arguments),
+    "group": small_group,
     "thin": thin,
     "surveys": surveys,
     "real": real,

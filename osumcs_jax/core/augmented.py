@@ -1,8 +1,10 @@
 """The estimator of `osumcs`: the weighted fit, corrected by what the sample gets wrong about surrogates."""
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,15 +13,15 @@ from scipy.special import chdtri
 from osumcs_jax.core.estimators import Estimate, conclude, sandwich, weighted_estimate
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows, row_derivatives
-from osumcs_jax.core.linalg import gram, invert, matmul, ratio
+from osumcs_jax.core.linalg import invert, matmul, ratio
 from osumcs_jax.core.newton import Solution, quick_fit
 from osumcs_jax.core.small_sample import (
-    column_sums,
+    Pull,
     few_labels,
     left_out,
+    lucky_groups,
     measure_pull,
     one_more_miss,
-    surprise_dispersion,
     widen_for_degrees,
 )
 from osumcs_jax.core.status import Safeguard, Status
@@ -72,6 +74,61 @@ def _surrogate_gap(
     return jnp.where(informative, slope, 0.0), jnp.where(informative, gap, 0.0), fitted
 
 
+class _Scores(NamedTuple):
+    """Each row's scores in several models of one x, stacked: z = slopes ⊗ x. They are never formed."""
+
+    rows: Rows
+    slopes: list[Array]
+
+    def _pairs(self) -> tuple[list[tuple[int, int]], Array]:
+        pairs = list(combinations_with_replacement(range(len(self.slopes)), 2))
+        return pairs, jnp.stack([self.slopes[first] * self.slopes[second] for first, second in pairs])
+
+    def meat(self, weight: Array) -> Array:
+        """Σ weight · z zᵀ."""
+        (pairs, products), models = self._pairs(), range(len(self.slopes))
+        grams = jax.vmap(self.rows.gram)(weight * products)
+        return jnp.block([[grams[pairs.index((min(a, b), max(a, b)))] for b in models] for a in models])
+
+    def quadratic(self, matrix: Array) -> Array:
+        """zᵀ · matrix · z for each row, for a symmetric matrix."""
+        (pairs, products), count = self._pairs(), len(self.slopes)
+        blocks = matrix.reshape(count, len(matrix) // count, count, -1)
+        forms = jax.vmap(self.rows.quadratic)(jnp.stack([(1 + (a != b)) * blocks[a, :, b] for a, b in pairs]))
+        return jnp.maximum(sum(products[at] * forms[at] for at in range(len(pairs))), 0.0)
+
+    def times(self, matrix: Array) -> Array:
+        """matrix · z for each row."""
+        parts = jnp.split(matrix, len(self.slopes), axis=1)
+        first, *rest = (
+            matmul(part, self.rows.x) * slope for part, slope in zip(parts, self.slopes, strict=True)
+        )
+        return sum(rest, first)
+
+
+def _allow_for_few(
+    family: Family,
+    pull: Pull,
+    scores: _Scores,
+    left: Array,
+    projection: Array,
+    cov: Array,
+    thin: Array,
+    target: str,
+) -> Array:
+    """`projection` is gᵀ Σ22⁻¹ g. A row has helped to fit both the coefficients and that projection."""
+    sampling, to_error = jnp.maximum(pull.sampling, 0.0), pull.bread.times(left)
+    growth = left_out(jnp.maximum(pull.leverage, sampling * projection))
+    surprise = ratio(scores.quadratic(matmul(left.T, to_error)), pull.reach) * growth
+    miss = one_more_miss(family, pull, surprise)
+    unseen = sandwich(pull.bread, pull.rows.gram(sampling * miss))
+    cov += matmul(to_error, matmul(scores.meat(sampling * (growth - 1)), to_error.T)) + unseen
+    cov += sandwich(pull.bread, few_labels(pull, surprise + miss, thin, target))
+    errors, lump = scores.times(to_error), jnp.diagonal(unseen)
+    spared = lucky_groups(pull, surprise, matmul(errors**2, sampling * growth) + lump)
+    return widen_for_degrees((cov + cov.T) / 2 + jnp.diag(spared), errors, sampling * growth, lump + spared)
+
+
 def augmented_estimate(
     family: Family,
     rows: Rows,
@@ -97,37 +154,26 @@ def augmented_estimate(
     )  # fmt: skip
     weighted, bread = weighted_estimate(family, rows, fit, target, survey=survey)
     pull = measure_pull(family, rows, survey, fit.coef, bread)
-
-    def cross(left: Array) -> Array:
-        return jnp.hstack([rows.gram(pull.sampling * left * right) for right in slopes])
-
-    eps = float(jnp.finfo(pull.slope.dtype).eps)
-    whiten = invert(jnp.vstack([cross(left) for left in slopes]), eps**0.6)
+    scores, size = _Scores(rows, [pull.slope, *slopes]), len(fit.coef)
+    products = scores.meat(pull.sampling)
+    whiten = invert(products[size:, size:], float(jnp.finfo(products.dtype).eps) ** 0.6)
     gap = matmul(whiten.root, jnp.concatenate(gaps))
     cuts = jnp.asarray(chdtri(np.maximum(np.arange(len(gap) + 1), 1), _GUARD_LEVEL), gap.dtype)
     refused = guard & ((gap**2).sum() > cuts[whiten.kept.sum()])
-    link = jnp.where(refused, 0.0, matmul(cross(pull.slope), whiten.root.T))
+    link = jnp.where(refused, 0.0, matmul(products[:size, size:], whiten.root.T))
     moved = bread.times(link)
     cov = weighted.cov - matmul(moved, moved.T)
 
-    # Each row's surrogate scores, whitened, and what they leave unexplained of its own score.
-    whitened = matmul(whiten.root, jnp.vstack([rows.scores(slope) for slope in slopes]))
-    left = rows.scores(pull.slope) - matmul(link, whitened)
+    # From a row's stacked scores to what its surrogates leave unexplained of its own score.
+    left = jnp.hstack([jnp.eye(size, dtype=link.dtype), -matmul(link, whiten.root)])
     if survey.by_cluster(target):
-        explained = matmul(jnp.hstack([each.pool_totals for each in surrogates]), matmul(link, whiten.root).T)
-        cov = sandwich(bread, survey.meat(survey.add(explained, left * survey.times(rows.weight))))
+        explained = -matmul(jnp.hstack([each.pool_totals for each in surrogates]), left[:, size:].T)
+        totals = survey.add(explained, scores.times(left) * survey.times(rows.weight))
+        cov = sandwich(bread, survey.meat(totals))
     if small_sample:
-        sampling, errors = jnp.maximum(pull.sampling, 0.0), matmul(bread.matrix, left)
-        # A row has helped to fit both the coefficients and the projection.
-        projection = jnp.where(refused, 0.0, sampling * column_sums(whitened**2))
-        growth = left_out(jnp.maximum(pull.leverage, projection))
-        surprise = ratio(column_sums(errors * left), pull.reach) * growth
-        miss = one_more_miss(family, pull, surprise)
+        projection = _Scores(rows, list(slopes)).quadratic(jnp.where(refused, 0.0, whiten.matrix))
         thin = weighted.safeguards & Safeguard.THIN.value != 0
-        hidden = thin * few_labels(pull, surprise_dispersion(pull, surprise + miss), target)
-        cov += gram(errors, sampling * (growth - 1)) + sandwich(bread, rows.gram(sampling * miss + hidden))
-        lump = matmul(pull.direction**2, sampling * miss)
-        cov = widen_for_degrees(cov, errors**2 * (sampling * growth), lump)
+        cov = _allow_for_few(family, pull, scores, left, projection, cov, thin, target)
     return conclude(
         Solution(weighted.coef - matmul(moved, gap), weighted.status),
         cov,

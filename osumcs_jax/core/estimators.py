@@ -14,12 +14,10 @@ from osumcs_jax.core.likelihood import Rows, row_derivatives
 from osumcs_jax.core.linalg import Inverse, invert
 from osumcs_jax.core.newton import Solution
 from osumcs_jax.core.small_sample import (
-    effective_labels,
     few_labels,
-    is_thin,
     left_out,
     measure_pull,
-    surprise_dispersion,
+    thin_in_own_fit,
 )
 from osumcs_jax.core.status import Safeguard, Status
 from osumcs_jax.core.survey import INDEPENDENT, Survey
@@ -120,11 +118,12 @@ def weighted_estimate(
     thin = jnp.bool_(False)
     if rows.x.ndim == 2:
         pull = measure_pull(family, rows, survey, fit.coef, bread)
-        thin = is_thin(effective_labels(pull, target)).any()
+        thin = thin_in_own_fit(pull, target)
         if small_sample:
-            squares = pull.slope**2 * left_out(pull.leverage)
-            hidden = thin * few_labels(pull, surprise_dispersion(pull, squares), target)
-            meat += rows.gram(jnp.maximum(pull.sampling, 0.0) * (squares - pull.slope**2) + hidden)
+            weight, squares = rows.weight, pull.slope**2 * left_out(pull.leverage * pull.unsure)
+            more = survey.times(survey.times(weight * (squares - pull.slope**2)))
+            meat += rows.gram(more * (weight - (target == "pool"))) + few_labels(pull, squares, thin, target)
+            census += rows.gram(more)
     cov = sandwich(bread, meat)
     fit, flags = check_digits(fit, hessian, bread, cov, target)
     return conclude(fit, cov, sandwich(bread, census), flags + thin_flag(fit, thin)), bread

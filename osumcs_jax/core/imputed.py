@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from osumcs_jax.core.blocks import Pool, put_rows, take_rows
+from osumcs_jax.core.branches import rarely
 from osumcs_jax.core.completions import (
     Completed,
     Completions,
@@ -22,17 +23,16 @@ from osumcs_jax.core.completions import (
 from osumcs_jax.core.estimators import Estimate, Sums, check_digits, conclude, sandwich, thin_flag
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Part, Rows, information, row_derivatives
-from osumcs_jax.core.linalg import gram, invert, matmul, ratio, safe_sqrt
+from osumcs_jax.core.linalg import column_sums, gram, invert, matmul, ratio, safe_sqrt
 from osumcs_jax.core.newton import Solution, newton_from_guess
 from osumcs_jax.core.small_sample import (
-    column_sums,
     effective_labels,
     few_labels,
     is_thin,
+    lucky_groups,
     measure_pull,
     no_labels,
     one_more_miss,
-    surprise_dispersion,
     widen_for_degrees,
 )
 from osumcs_jax.core.status import Safeguard
@@ -138,19 +138,21 @@ def imputed_covariance(
         census = meat - sampling
 
     errors, thin = matmul(bread.matrix, left), is_thin(effective_labels(pull, target)).any()
-    lump, several = jnp.zeros_like(coef), isinstance(imputed, Completed)
+    seen, several = matmul(errors**2, pull.sampling), isinstance(imputed, Completed)
+    lump = spared = jnp.zeros_like(coef)
     if small_sample:
-        surprise, factor = ratio(column_sums(errors * left), pull.reach), jnp.maximum(pull.sampling, 0.0)
+        surprise = ratio(column_sums(errors * left), pull.reach)
         miss = one_more_miss(family, pull, surprise, flips=not several)
-        dispersion = surprise_dispersion(pull, surprise + miss)
-        meat += labelled.gram(factor * miss + thin * few_labels(pull, dispersion, target))
-        meat += thin * no_labels(pull, hessian, dispersion)
-        lump = matmul(pull.direction**2, factor * miss)
-    cov, shares = sandwich(bread, meat), errors**2 * pull.sampling
+        unseen = labelled.gram(jnp.maximum(pull.sampling, 0.0) * miss)
+        meat += unseen + few_labels(pull, surprise + miss, thin, target)
+        meat += rarely(thin, lambda: no_labels(pull, hessian, surprise + miss), jnp.zeros_like(meat))
+        lump = jnp.diagonal(sandwich(bread, unseen))
+        if not several:  # Completions have a spread of their own to go by.
+            spared = lucky_groups(pull, surprise, seen + lump)
+    cov = sandwich(bread, meat) + jnp.diag(spared)
     if several:
-        expected = sandwich(bread, score_spread(family, imputed, coef, pull.sampling))
-        cov += _shortfall(shares.sum(1), expected)
-    cov = widen_for_degrees(cov, shares, lump)
+        cov += _shortfall(seen, sandwich(bread, score_spread(family, imputed, coef, pull.sampling)))
+    cov = widen_for_degrees(cov, errors, pull.sampling, lump + spared)
 
     fit, flags = check_digits(fit, hessian, bread, cov, target)
     if (

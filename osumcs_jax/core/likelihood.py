@@ -11,7 +11,7 @@ from jax import Array
 from osumcs_jax.core.blocks import Extent, Pool, shift, sum_blocks
 from osumcs_jax.core.families import Family, derivatives
 from osumcs_jax.core.launches import few_launches
-from osumcs_jax.core.linalg import gram, matmul, row_sums
+from osumcs_jax.core.linalg import column_sums, gram, matmul, row_sums
 
 # More products than this would not stay in a CPU's cache.
 _MAX_PRODUCTS = 2**21
@@ -57,6 +57,14 @@ class Rows(NamedTuple):
         index = np.arange(len(self.x))
         high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
         return row_sums(self.products, weight)[high * (high + 1) // 2 + low]
+
+    def quadratic(self, matrix: Array) -> Array:
+        """xᵀ · matrix · x for each unblocked row."""
+        if self.products is None:
+            return column_sums(matmul(matrix, self.x) * self.x)
+        high, low = np.tril_indices(len(self.x))
+        packed = (matrix + matrix.T)[high, low] / np.where(high == low, 2, 1).astype(matrix.dtype)
+        return matmul(packed, self.products)
 
 
 class _PairedRows(Rows):

@@ -52,6 +52,11 @@ def row_sums(x: Array, weight: Array) -> Array:
     return lax.optimization_barrier(matmul(x, weight))
 
 
+def column_sums(values: Array) -> Array:
+    """The sum of (p, n) over p. XLA's CPU reduction over a leading axis is several times slower."""
+    return matmul(jnp.ones(len(values), values.dtype), values)
+
+
 def gram(x: Array, weight: Array | float) -> Array:
     """Σ weight · x xᵀ over the columns of x, which has shape (p, n)."""
     return matmul(x * weight, x.T)

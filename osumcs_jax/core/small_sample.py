@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from osumcs_jax.core.branches import rarely
 from osumcs_jax.core.families import Family, derivatives
 from osumcs_jax.core.likelihood import Rows, row_derivatives
 from osumcs_jax.core.linalg import Inverse, invert, matmul, ratio
@@ -36,8 +37,16 @@ class Pull(NamedTuple):
     eta: Array
     slope: Array
     curvature: Array
-    direction: Array  # H⁻¹x, (p, n).
     reach: Array  # xᵀH⁻¹x.
+
+    @property
+    def direction(self) -> Array:
+        """H⁻¹x, (p, n)."""
+        return matmul(self.bread.matrix, self.rows.x)
+
+    def variances(self, weight: Array) -> Array:
+        """Σ weight · (H⁻¹x)², for each coefficient."""
+        return (matmul(self.bread.matrix, self.rows.gram(weight)) * self.bread.matrix).sum(1)
 
     @property
     def sampling(self) -> Array:
@@ -69,18 +78,10 @@ class Pull(NamedTuple):
         return ratio((self.survey.times(self.rows.weight) * self.slope**2).sum(), self.information.sum())
 
 
-def column_sums(values: Array) -> Array:
-    """The sum of (p, n) over p. XLA's CPU reduction over a leading axis is several times slower."""
-    return matmul(jnp.ones(len(values), values.dtype), values)
-
-
 def measure_pull(family: Family, rows: Rows, survey: Survey, coef: Array, bread: Inverse) -> Pull:
     _, slope, curvature = row_derivatives(family, rows, coef)
-    direction = matmul(bread.matrix, rows.x)
-    eta = jnp.where(rows.weight != 0, rows.predictor(coef), 0.0)
-    return Pull(
-        rows, survey, bread, eta, slope, jnp.abs(curvature), direction, column_sums(direction * rows.x)
-    )
+    eta, reach = jnp.where(rows.weight != 0, rows.predictor(coef), 0.0), rows.quadratic(bread.matrix)
+    return Pull(rows, survey, bread, eta, slope, jnp.abs(curvature), jnp.maximum(reach, 0.0))
 
 
 def effective_labels(pull: Pull, target: str, contrasts: Array | None = None) -> Array:
@@ -101,6 +102,12 @@ def effective_labels(pull: Pull, target: str, contrasts: Array | None = None) ->
 
 def is_thin(labels: Array) -> Array:
     return labels < MIN_LABELS - 0.5  # Five labels of nearly equal weight count as five.
+
+
+def thin_in_own_fit(pull: Pull, target: str) -> Array:
+    """Whether a fit to the labels alone has a thin coefficient. No share exceeds its row's leverage."""
+    possible = is_thin(1 / pull.leverage.max())
+    return rarely(possible, lambda: is_thin(effective_labels(pull, target)).any(), jnp.bool_(False))
 
 
 def left_out(leverage: Array) -> Array:
@@ -136,16 +143,37 @@ def surprise_dispersion(pull: Pull, surprise: Array) -> Array:
     return ratio((weight * surprise).sum(), (weight * pull.curvature).sum())
 
 
-def few_labels(pull: Pull, dispersion: Array, target: str) -> Array:
-    """Weights of x xᵀ in the meat, for rows that nearly fit themselves and so hide their residuals."""
-    variance = jnp.maximum(pull.sampling, 0.0) * dispersion
-    if target == "population":
-        census = pull.survey.times(pull.survey.times(pull.rows.weight)) * pull.dispersion
-        variance += (pull.unsure > 0).any() * census
-    return _ONE_LABEL * jnp.minimum(pull.leverage, 1.0) ** 2 * pull.curvature * variance
+def lucky_groups(pull: Pull, surprise: Array, variances: Array) -> Array:
+    """What to add to each coefficient's variance of labelling, if its own labels have been spared the misses.
+
+    Then it gets half of what the other labels suggest, but never more than one such miss would give.
+    """
+    sampling = jnp.maximum(pull.sampling, 0.0)
+    least = surprise_dispersion(pull, surprise) * pull.variances(sampling * pull.curvature) / 2
+
+    def shortfall() -> Array:
+        weight, squares = sampling * pull.reach * surprise, pull.direction**2
+        size = ratio((weight * surprise).sum(), weight.sum())
+        one = size * ratio(matmul(squares**2, sampling), matmul(squares, pull.sampled))
+        return jnp.maximum(jnp.minimum(least, one) - variances, 0.0)
+
+    return rarely((variances < least).any(), shortfall, jnp.zeros_like(variances))
 
 
-def no_labels(pull: Pull, hessian: Array, dispersion: Array) -> Array:
+def few_labels(pull: Pull, surprise: Array, thin: Array, target: str) -> Array:
+    """The meat of rows that nearly fit themselves and so hide their residuals, if a coefficient is `thin`."""
+
+    def meat() -> Array:
+        variance = jnp.maximum(pull.sampling, 0.0) * surprise_dispersion(pull, surprise)
+        if target == "population":
+            census = pull.survey.times(pull.survey.times(pull.rows.weight)) * pull.dispersion
+            variance += (pull.unsure > 0).any() * census
+        return pull.rows.gram(_ONE_LABEL * jnp.minimum(pull.leverage, 1.0) ** 2 * pull.curvature * variance)
+
+    return rarely(thin, meat, jnp.zeros_like(pull.bread.root))
+
+
+def no_labels(pull: Pull, hessian: Array, surprise: Array) -> Array:
     """The meat of directions in which the pool has information that the labels lack.
 
     Predictions may be off by some xᵀδ. The labels remove Ĥδ of that and leave (H − Ĥ)δ, and they bound δ
@@ -154,15 +182,15 @@ def no_labels(pull: Pull, hessian: Array, dispersion: Array) -> Array:
     seen = pull.rows.gram(pull.information)
     weight = ratio((jnp.maximum(pull.sampling, 0.0) * pull.curvature * pull.reach).sum(), pull.leverage.sum())
     gap = matmul(invert(seen + hessian / _NO_LABEL).root, hessian - seen)
-    return dispersion * weight * matmul(gap.T, gap)
+    return surprise_dispersion(pull, surprise) * weight * matmul(gap.T, gap)
 
 
-def widen_for_degrees(cov: Array, shares: Array, lump: Array | float = 0.0) -> Array:
+def widen_for_degrees(cov: Array, errors: Array, weight: Array, lump: Array) -> Array:
     """Multiply each variance by ν/(ν − 2), that of a t distribution with Satterthwaite's ν.
 
-    `shares`, (p, n), are the labels' parts in each variance, and `lump` is that of one more.
+    The labels' parts in the variances are weight · errors², (p, n), and `lump` is that of one more.
     """
     scale = ratio(1.0, jnp.diagonal(cov))
-    squares = ((shares * scale[:, None]) ** 2).sum(1) + (lump * scale) ** 2
+    squares = matmul((errors**2 * scale[:, None]) ** 2, weight**2) + (lump * scale) ** 2
     inflation = (1 - 2 * jnp.minimum(squares / 2, 1 / _MIN_DEGREES)) ** -0.5
     return cov * inflation * inflation[:, None]

@@ -11,7 +11,7 @@ from osumcs_jax.core.likelihood import information, mean_weight
 from osumcs_jax.core.linalg import Inverse, gram, invert, matmul
 from osumcs_jax.core.newton import Solution, newton, with_fallback
 from osumcs_jax.core.scores import expected_curvature
-from osumcs_jax.core.small_sample import effective_labels, is_thin, measure_pull
+from osumcs_jax.core.small_sample import measure_pull, thin_in_own_fit
 from osumcs_jax.core.status import Safeguard, Status
 from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Labelled, gather, pool_moments
@@ -117,6 +117,6 @@ def _fit_pilot(
         lambda: information(family, [rows], coef),
     )
     inverse = invert(hessian)
-    thin = is_thin(effective_labels(measure_pull(family, drawn, own, coef, inverse), "population")).any()
+    thin = thin_in_own_fit(measure_pull(family, drawn, own, coef, inverse), "population")
     flags = jnp.int32(Safeguard.PILOT_PENALISED.value) * penalised
     return Pilot(coef, influence_of(criterion, inverse, contrast, pool), status, flags, penalised | thin)

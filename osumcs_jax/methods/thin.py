@@ -6,9 +6,9 @@ from jax import Array
 
 from osumcs_jax.core.blocks import Pool, map_blocks, shift
 from osumcs_jax.core.families import Family
-from osumcs_jax.core.linalg import invert, matmul, ratio
+from osumcs_jax.core.linalg import column_sums, invert, matmul, ratio
 from osumcs_jax.core.scores import expected_curvature
-from osumcs_jax.core.small_sample import MIN_LABELS, column_sums, effective_labels, is_thin, measure_pull
+from osumcs_jax.core.small_sample import MIN_LABELS, effective_labels, is_thin, measure_pull
 from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Labelled, gather
 from osumcs_jax.methods.influence import Pilot, pool_information

@@ -67,8 +67,7 @@ def case():
 
 
 @pytest.mark.parametrize("design", ["pool", "rows", "clusters"])
-def test_a_blocked_pool_with_varying_columns(case, design, monkeypatch):
-    monkeypatch.setattr("osumcs_jax.core.blocks.BLOCK", ROWS // BLOCKS)
+def test_a_blocked_pool_with_varying_columns(case, design):
     columns, positions = np.array([1, 3]), np.r_[np.flatnonzero(case.W), 0, 0]
     pool = Pool(blocked(case.completed[1].T), None, None, blocked(np.ones(ROWS, bool)))
     varying = case.completed[..., columns].transpose(0, 2, 1)

@@ -1,9 +1,13 @@
 """Intervals that the labels cannot support: thin levels, unseen misses and impossible probabilities."""
 
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 
 import osumcs_jax as ox
+from osumcs_jax import core
 from osumcs_jax.estimation.plausibility import check_probabilities
 
 ROWS = 4000
@@ -81,6 +85,17 @@ def test_a_surrogate_that_was_never_wrong_leaves_the_variance_of_one_miss(logist
     bread = np.linalg.inv(X.T * (mean := 1 / (1 + np.exp(-X @ result.coef))) * (1 - mean) @ X)
     # One miss has two degrees of freedom, so its variance is doubled. `osumcs` has the sample's bread.
     np.testing.assert_allclose(result.se**2, 2 * 90 * ((X[drawn] @ bread) ** 2).mean(0), rtol=0.4)
+
+
+def test_a_group_whose_labels_met_no_miss_gets_the_variance_of_one():
+    random, group = np.random.default_rng(0), np.arange(ROWS) < 100
+    X, y = np.column_stack([np.ones(ROWS), group]), random.normal(size=ROWS)
+    predicted = y + ~group * random.choice([-1, 0, 1], ROWS, p=[0.1, 0.8, 0.1])
+    weights = 10.0 * (np.arange(ROWS) % 10 == 0)
+    fit = jax.jit(partial(core.fit_imputed, "gaussian", target="pool", small_sample=True))
+    estimate = fit(X, y, predicted, weights)
+    # Its ten labels should have met about one miss. They get half of that, with few degrees of freedom.
+    assert 0.5 * 90 / 100**2 < estimate.cov[1, 1] < 1.2 * 90 / 100**2
 
 
 def test_an_exact_number_allows_for_a_miss_and_a_noisy_one_does_not():

@@ -120,3 +120,29 @@ def test_labelling_everything_gives_the_full_fit(logistic_pool, method):
     full = sm.GLM(y, X, sm.families.Binomial()).fit(cov_type="HC0", tol=1e-13)
     result = ox.estimate_from_sample(X, y, s, 1.0, method=method)
     np.testing.assert_allclose([result.coef, result.se], [full.params, full.bse], rtol=1e-7)
+
+
+def test_the_weighted_fits_allowance_is_hc3_for_a_finite_pool(drawn):
+    X, y, s, pi = drawn
+    rows = ~np.isnan(y)
+    x, w = X[rows], 1 / pi[rows]
+    coef, influence, bread = weighted_fit(x, y[rows], w, True)
+    leverage = w * expit(x @ coef) * expit(-x @ coef) * (x @ bread * x).sum(1)
+    cov = influence.T * (w / (1 - leverage * (1 - 1 / w))) ** 2 @ influence
+    np.testing.assert_allclose(ox.estimate_from_sample(X, y, s, pi, method="osumc").cov, cov, rtol=1e-7)
+
+
+def test_the_augmented_allowance_leaves_each_row_out_of_the_projection(drawn):
+    X, y, s, pi = drawn
+    rows = ~np.isnan(y)
+    x, w = X[rows], 1 / pi[rows]
+    (coef, a, bread), g = weighted_fit(x, y[rows], w, True), weighted_fit(x, s[rows], w, False)[1]
+    projection = g @ np.linalg.solve(g.T * w * (w - 1) @ g, g.T * w * (w - 1))
+    leverage = w * expit(x @ coef) * expit(-x @ coef) * (x @ bread * x).sum(1)
+    shares = (
+        (a - projection @ a).T ** 2 * w * (w - 1) / (1 - np.maximum(leverage, projection.diagonal())) ** 2
+    )
+    degrees = 2 * shares.sum(1) ** 2 / (shares**2).sum(1)
+    result = ox.estimate_from_sample(X, y, s, pi, method="osumcs", target="pool")
+    # Centring moves the intercept, and with it that one's degrees of freedom.
+    np.testing.assert_allclose(result.se[1:] ** 2, (shares.sum(1) * degrees / (degrees - 2))[1:], rtol=1e-7)
