@@ -1,11 +1,13 @@
 """What a scenario's generator returns, taken safely and checked on the host."""
 
+import pickle
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,7 @@ from osumcs_jax.estimation.costly_arrays import costly_values, describe_costly
 from osumcs_jax.estimation.inputs import coefficient_names
 from osumcs_jax.estimation.scaling import fit_scaling
 from osumcs_jax.estimation.validation import as_matrix
+from osumcs_jax.settings import History
 
 _ROW_KEYS = ("y", "s", "offset", "extra", "costly", "cluster", "strata", "weights", "trials")
 _KEYS = ("X", *_ROW_KEYS, "history", "names", "pilot")
@@ -63,6 +66,17 @@ def checked_pilot(pilot: Any, size: int) -> np.ndarray:
     return rows.astype(int)
 
 
+def copied(part: Any) -> Any:
+    """A copy that shares no memory with a user's arrays."""
+    if isinstance(part, Mapping):
+        return {key: copied(inner) for key, inner in part.items()}
+    if isinstance(part, History):
+        return History(*map(copied, part))
+    if type(part).__module__.startswith("polars."):  # Its copies are views, perhaps of a NumPy array.
+        return pickle.loads(pickle.dumps(part))
+    return deepcopy(part)
+
+
 def take_parts(owner: Any, generate: Callable[[], Any]) -> dict[str, Any]:
     """The parts of `generate()`, which no later call of it can change.
 
@@ -73,12 +87,15 @@ def take_parts(owner: Any, generate: Callable[[], Any]) -> dict[str, Any]:
         return as_parts(generate())
     with _ONE_AT_A_TIME:
         parts = as_parts(generate())
-        copied = deepcopy(parts)
-        watched = [_watch(holder) for key in parts if key != "names" for holder in _holders(parts[key])]
-        del parts
-        if all(reference() is None for reference in watched):
+        copies = copied(parts)
+        holders = list(_holders({**parts, "names": None}))
+        # Only an array is known to own its memory.
+        watched = [weakref.ref(each) for each in holders if isinstance(each, np.ndarray | jax.Array)]
+        all_watched = len(watched) == len(holders)
+        del parts, holders
+        if all_watched and all(reference() is None for reference in watched):
             _GIVE_AWAY.add(owner)
-    return copied
+    return copies
 
 
 def _holders(part: Any) -> Iterator[Any]:
@@ -94,10 +111,3 @@ def _holders(part: Any) -> Iterator[Any]:
         yield from _holders(part.base)
     elif part is not None:
         yield part
-
-
-def _watch(holder: Any) -> Callable[[], Any]:
-    try:
-        return weakref.ref(holder)
-    except TypeError:  # A list, for one, cannot be watched, so it counts as kept.
-        return lambda: True

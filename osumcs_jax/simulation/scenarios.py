@@ -1,7 +1,6 @@
 """A scenario: where each replication's pool comes from, and what counts as the truth."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -17,7 +16,7 @@ from osumcs_jax.estimation.survey import accepted_outcomes, check_survey
 from osumcs_jax.estimation.validation import as_matrix, as_numbers, check_finite
 from osumcs_jax.messages import quoted
 from osumcs_jax.settings import History, check_count
-from osumcs_jax.simulation.generated import aligned
+from osumcs_jax.simulation.generated import aligned, copied
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +98,7 @@ class Scenario:
         data = {"X": X, "y": y, "s": s, "offset": offset, "extra": extra, "history": history, "names": names}
         roles = {"costly": costly, "cluster": cluster, "strata": strata, "weights": weights, "trials": trials}
         data |= {role: values for role, values in roles.items() if values is not None}
-        return cls._replaying(deepcopy(aligned(data)), family, name, surrogate_family)
+        return cls._replaying(copied(aligned(data)), family, name, surrogate_family)
 
     @classmethod
     def from_table(
@@ -136,7 +135,7 @@ class Scenario:
                     f"{len(gaps):,} rows. Drop those rows, or use estimate_from_table to analyse the table."
                 )
         model = PoolModel(pool).given(labels)
-        return cls._replaying(deepcopy(model.arguments | {"y": model.y}), family, name, surrogate_family)
+        return cls._replaying(copied(model.arguments | {"y": model.y}), family, name, surrogate_family)
 
     @classmethod
     def _replaying(cls, data: dict[str, Any], family: Any, name: str, surrogate_family: Any) -> "Scenario":

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 
@@ -219,7 +220,7 @@ def test_a_generator_may_fill_one_buffer_again_and_again(wrap):
 
 def test_arrays_that_change_afterwards_change_nothing(logistic_pool):
     X, y, s, coef = (np.array(part) for part in (*logistic_pool, COEF))
-    scenarios = ox.Scenario.from_data(X, y, s), own(in_numpy, coef)
+    scenarios = ox.Scenario.from_data(X, pl.Series(y), pd.Series(s, copy=False)), own(in_numpy, coef)
     X[:, 1], y[:], s[:], coef[:] = X[::-1, 1], 1 - y, np.inf, 0
     for scenario, untouched in zip(
         scenarios, (ox.Scenario.from_data(*logistic_pool), own(in_numpy)), strict=True
