@@ -101,7 +101,7 @@ class _Executables:
         kinds = tuple(map(_kind, leaves))
         if _TRACED in kinds or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return constants.apply(*map(jnp.asarray, leaves))
-        call = kinds, trace_context(), self._light and is_quick()
+        call = kinds, trace_context(), is_quick()
         executable = self._ready.get((constants, call))
         if executable is None and _is_foreign(constants):
             executable = self._ready.get((snapshot(constants), call))
@@ -114,7 +114,7 @@ class _Executables:
             if executable := self._ready.get(keys[0]):
                 return executable
             device = _device(kinds)
-            options = wanted_options(self._many_selects, quick and device.platform == "cpu")
+            options = wanted_options(self._many_selects, quick and device.platform == "cpu", self._light)
             name = getattr(constants.function, "__name__", "kernel")
             executable = obtain(
                 Request(name, constants.apply, leaves, repr(kinds), device, options, description)

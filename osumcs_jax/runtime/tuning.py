@@ -16,10 +16,10 @@ _quick = ContextVar("quick", default=False)
 
 @contextmanager
 def quick_compiling(small: bool = True) -> Iterator[None]:
-    """For `small` work in this thread, compile `light` kernels without LLVM's optimisations.
+    """For `small` work in this thread, compile with fewer of LLVM's optimisations.
 
-    That takes a fifth of the time, and the code runs three times as long. It also rounds differently, so
-    decide by the size of the work alone, never by what is stored: one seed must keep giving one result.
+    Such code rounds differently. So decide by the size of the work alone, never by what is stored or how
+    long anything took, and one seed keeps giving one result.
     """
     token = _quick.set(small and os.environ.get("OSUMCS_OPTIMIZE", "") != "always")
     try:
@@ -32,7 +32,7 @@ def is_quick() -> bool:
     return _quick.get()
 
 
-def wanted_options(many_selects: bool, quick: bool) -> CompilerOptions:
+def wanted_options(many_selects: bool, quick: bool, light: bool) -> CompilerOptions:
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         # The older emitters compile in two thirds of the time, but are ten times slower on a forest.
@@ -44,8 +44,14 @@ def wanted_options(many_selects: bool, quick: bool) -> CompilerOptions:
             "xla_cpu_multi_thread_eigen": False,
             "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         }
-    if quick:
+    if quick and light:  # A fifth of the time to compile, and three times as long to run.
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    elif quick and not many_selects:  # Three quarters of the time to compile, and a small study runs as fast.
+        options |= {
+            "xla_backend_optimization_level": 1,
+            "xla_cpu_prefer_vector_width": 256,
+            "xla_cpu_parallel_codegen_split_count": 4,
+        }
     return tuple(options.items())
 
 

@@ -1,6 +1,7 @@
 """Fast paths fall back without a word, so only these tests notice a release that turns one off."""
 
 import jax
+import pytest
 
 from osumcs_jax.methods import tree_builder
 from osumcs_jax.runtime import internals
@@ -11,8 +12,9 @@ def test_trees_are_grown_by_the_builder():
     assert tree_builder._builder_agrees()
 
 
-def test_the_compiler_takes_our_options_though_one_is_unknown():
-    wanted = wanted_options(many_selects=False, quick=True)
+@pytest.mark.parametrize("light", [False, True])
+def test_the_compiler_takes_our_options_though_one_is_unknown(light):
+    wanted = wanted_options(many_selects=False, quick=True, light=light)
     refused = dict(wanted).keys() - accepted_options((("xla_no_such_option", 1), *wanted)).keys()
     assert refused <= {"xla_cpu_use_fusion_emitters"}  # JAX 0.12 has only one kind of emitter.
     assert not accepted_options((("xla_no_such_option", 1),))
