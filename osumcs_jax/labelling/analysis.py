@@ -45,14 +45,21 @@ def other_model(
         raise ValueError("A table to join serves another formula or a subset. Give one of those too.")
     if formula is None and subset is None and family is None:
         return study
-    contents, settings = study.contents, study.settings
-    if formula is not None or subset is not None:
-        from osumcs_jax.formulas.second import second_model
+    family = study.family if family is None else family
+    if formula is None and subset is None:
+        return Engine(study.contents, family, study.settings)
+    from osumcs_jax.formulas.second import second_model
 
-        joined = None if data is None else joined_by_id(contents.pool, data)
-        contents = replace(contents, pool=second_model(contents.pool, formula, subset, joined, drop_missing))
-        if not isinstance(settings.criterion, str) and contents.pool.names("x") != study.contents.pool.names(
-            "x"
-        ):
-            settings = replace(settings, criterion="standardized")
-    return Engine(contents, study.family if family is None else family, settings)
+    first, settings = study.contents.pool, study.settings
+    joined = None if data is None else joined_by_id(first, data)
+    pool = second_model(first, formula, subset, joined, drop_missing)
+    if not isinstance(settings.criterion, str) and pool.names("x") != first.names("x"):
+        settings = replace(settings, criterion="standardized")
+    engine = Engine(replace(study.contents, pool=pool), family, settings)
+    if engine.has_costly_covariates():
+        # Any design's sample will do, but the paper's estimators and users' models need every covariate.
+        method = "uniform" if settings.method in ("uniform", "osumc") else "efficient"
+        engine.settings = replace(
+            settings, method=method, options=replace(settings.options, outcome_model=None)
+        )
+    return engine

@@ -7,11 +7,10 @@ import pandas as pd
 
 from osumcs_jax.formulas.cells import as_text, place
 from osumcs_jax.formulas.ids import IdLookup, id_text
-from osumcs_jax.formulas.model import PoolModel
 from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents
 from osumcs_jax.labelling.ledger import COMMENT_ONLY, Entry, Label, current, now, shown
 from osumcs_jax.labelling.pairing import Returned
-from osumcs_jax.labelling.reading import Reading
+from osumcs_jax.labelling.reading import Reading, model_faults
 from osumcs_jax.messages import counted, listed, quoted
 
 _FAULTS_SHOWN = 20
@@ -64,12 +63,9 @@ class Batch:
         if comment:
             self._comments.setdefault(row, {})[comment] = None
 
-    def check_model(self, model: PoolModel, support: str) -> None:
-        """Refuse labels that the formula cannot take, such as 0 under a logarithm."""
-        rows = [row for row, label in self.labels.items() if label]
-        table = self._contents.label_table([self.labels[row] for row in rows])
-        for position, fault in model.faults(table, rows, support).items():
-            self._refuse(rows[position], f"has the label {shown(self.labels[rows[position]])}, which {fault}")
+    def check_model(self, support: str) -> None:
+        for row, fault in model_faults(self._contents, self.labels, support).items():
+            self._refuse(row, fault)
 
     def _refuse(self, row: int, fault: str) -> None:
         self._faults.setdefault(self._positions[row], fault)

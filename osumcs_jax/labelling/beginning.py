@@ -11,8 +11,9 @@ from osumcs_jax.formulas.pool_tables import SOURCE_ATTRIBUTE, PoolTables, Source
 from osumcs_jax.labelling import stored_settings
 from osumcs_jax.labelling.contents import Contents
 from osumcs_jax.labelling.engine import Engine
-from osumcs_jax.labelling.ledger import Entry, now
-from osumcs_jax.labelling.reading import label_readers
+from osumcs_jax.labelling.ledger import Entry, current, now
+from osumcs_jax.labelling.reading import label_readers, model_faults
+from osumcs_jax.messages import listed, quoted
 from osumcs_jax.runtime.waiting import waiting
 from osumcs_jax.settings import METHODS, Settings
 from osumcs_jax.supports import family_facts
@@ -36,6 +37,9 @@ def begin(pool: PoolTables, family: Any, settings: Settings, seed: int, data: An
         contents.entries = [
             Entry(int(row), tuple(label), time, "in hand") for row, label in zip(rows, given, strict=True)
         ]
+        if faults := model_faults(contents, current(contents.entries), family_facts(family).support):
+            lines = [f"id {quoted(pool.ids[row])} {fault}" for row, fault in faults.items()]
+            raise ValueError(f"The model cannot take some of the labels in hand: {listed(lines, '; ', 5)}.")
     if isinstance(data, pd.DataFrame) and SOURCE_ATTRIBUTE in data.attrs:
         contents.source = Source(**data.attrs[SOURCE_ATTRIBUTE])
     # Through the stored form, so that a study is the same before and after it is saved.

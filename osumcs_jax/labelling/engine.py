@@ -47,6 +47,11 @@ class Engine:
             with problem.computing():
                 problem.batch(self.settings, [(0,)])
 
+    def has_costly_covariates(self) -> bool:
+        if self.contents.pool.costly is None:
+            return False
+        return not self.model.given(self.contents.labels()).arguments["costly"].outcome_only
+
     def _prepared(self, labels: pd.DataFrame | None = None) -> tuple[LabelledModel, Problem]:
         with waiting("Loading JAX", vague=True):
             from osumcs_jax.estimation.problem import build_problem
@@ -101,4 +106,6 @@ class Engine:
 
         sampling = sampling_after(self.contents, len(self.contents.waves))
         errors = partial(forecast, problem, self.settings, sampling, given.y)
-        return Forecaster(errors, problem.names, getattr(problem, "df", np.inf), given.description)
+        return Forecaster(
+            errors, problem.names, problem.degrees_of_freedom(self.settings.target), given.description
+        )

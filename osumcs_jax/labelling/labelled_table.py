@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from osumcs_jax.estimation.plausibility import check_probabilities
 from osumcs_jax.formulas.cells import as_frame
 from osumcs_jax.formulas.pool_tables import PoolTables
 from osumcs_jax.labelling.analysis import fit_model
@@ -122,6 +123,7 @@ def _checked_probabilities(pool: PoolTables, given: Any) -> np.ndarray:
             f"A probability must lie in (0, 1], but {counted(len(bad), 'row')} of the table fail that: "
             f"{listed(cited)}. Give each row's chance of being labelled, not its weight."
         )
+    check_probabilities(probabilities, pool.known())
     return probabilities
 
 

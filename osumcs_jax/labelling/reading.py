@@ -9,10 +9,11 @@ import pandas as pd
 from osumcs_jax.estimation.validation import describe_support, outside_support
 from osumcs_jax.formulas.cells import read_numbers
 from osumcs_jax.formulas.labels import describe, read_labels
+from osumcs_jax.formulas.model import PoolModel
 from osumcs_jax.formulas.pool_tables import OUTCOME_SCALES, LabelColumn
 from osumcs_jax.labelling import words
 from osumcs_jax.labelling.contents import Contents
-from osumcs_jax.labelling.ledger import Label, current
+from osumcs_jax.labelling.ledger import Label, current, shown
 from osumcs_jax.labelling.pairing import Returned
 from osumcs_jax.messages import listed, quoted
 
@@ -76,7 +77,7 @@ def label_readers(contents: Contents, support: str) -> list[LabelReader]:
 
     def reader(part: int, column: LabelColumn) -> LabelReader:
         if column.kind is None:
-            return LabelReader(column, support, pool.outcome_scale)
+            return LabelReader(column, "count" if "trials" in pool.tables else support, pool.outcome_scale)
         if column.kind in _KIND_SUPPORTS:
             return LabelReader(column, _KIND_SUPPORTS[column.kind])
         seen = sorted({word for label in labels if isinstance(word := label[part], str)})
@@ -87,6 +88,19 @@ def label_readers(contents: Contents, support: str) -> list[LabelReader]:
         return LabelReader(column, None)
 
     return [reader(part, column) for part, column in enumerate(pool.costly_columns())]
+
+
+def model_faults(contents: Contents, labels: dict[int, Label], support: str) -> dict[int, str]:
+    """By pool row, the labels that the model cannot take, such as 0 under a logarithm."""
+    pool, rows = contents.pool, [row for row, label in labels.items() if label]
+    table = contents.label_table([labels[row] for row in rows])
+    faults = PoolModel(pool).faults(table, rows, support)
+    if pool.costly is None and (trials := pool.vector("trials")) is not None:
+        beyond = np.flatnonzero(table.iloc[:, 0] > trials[rows]).tolist()
+        faults = dict.fromkeys(beyond, "is more successes than trials")
+    return {
+        rows[at]: f"has the label {shown(labels[rows[at]])}, which {fault}" for at, fault in faults.items()
+    }
 
 
 def _checked_meanings(reader: LabelReader, meanings: dict[str, Any], cells: pd.Series) -> dict[str, Any]:

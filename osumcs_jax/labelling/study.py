@@ -239,7 +239,7 @@ class Study:
         returned = paired(contents.pool, ids, labels, column, comments)
         reading = read_batch(self._readers(), returned, map)
         batch = Batch(contents, self._lookup, returned, reading)
-        batch.check_model(self._engine.model, family_facts(self._engine.family).support)
+        batch.check_model(family_facts(self._engine.family).support)
         added, receipt = batch.entries(correct, unavailable, str(note))
         contents.entries += added
         warn(reading.notes)

@@ -228,11 +228,11 @@ def update(contents: Contents, path: Path) -> None:
 
 
 def _is_same_study(definition: dict[str, str], contents: Contents, column_checksums: list[str]) -> bool:
-    """An older file lacks the newer fields, so its pool and settings are compared by what they mean."""
-    pool = PoolTables(tables={}, **json.loads(definition["pool"]))
+    """An older file lacks the newer fields, so it is compared in those that it has."""
+    stored, mine = {"costly": None} | json.loads(definition["pool"]), json.loads(_pool_json(contents.pool))
     return (
         _fingerprint(definition, column_checksums) == definition["sha256"]
-        and _pool_json(pool) == _pool_json(contents.pool)
+        and all(mine[name] == value for name, value in stored.items())
         and agree(json.loads(definition["settings"]), contents.settings)
     )
 

@@ -54,9 +54,16 @@ def test_a_second_model_uses_the_stored_probabilities_and_changes_nothing(weight
     np.testing.assert_array_equal(weighted.fit().coef, before.coef)
 
 
+def test_a_second_model_may_read_the_labels_as_a_covariate_whatever_the_method(weighted):
+    assert_same(
+        weighted.fit(formula="female ~ obese + age"), reference("female ~ obese + age", weighted.export())
+    )
+
+
 def test_a_subgroup_is_fitted_from_its_own_rows(weighted):
     result = weighted.fit(formula="obese ~ age + race", subset="female == 1 and race != 'asian'")
-    assert_same(result, reference(FORMULA, weighted.export().query("female == 1 and race != 'asian'")))
+    rows = weighted.export().query("female == 1 and race != 'asian'").astype({"race": str})
+    assert_same(result, reference(FORMULA, rows))
 
 
 def test_columns_are_joined_by_id_in_any_order(weighted, nhanes_pool):
