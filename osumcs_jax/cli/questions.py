@@ -38,6 +38,17 @@ AdjustMissing = Annotated[
     bool, Option("--adjust-missing", help="Reweight for drawn rows without a label, as missing at random.")
 ]
 
+MeanOf = Annotated[
+    str | None, Option(metavar="COLUMN", help="In place of a formula: this column's mean or prevalence.")
+]
+AccuracyOf = Annotated[
+    str | None, Option(metavar="COLUMN", help="In place of a formula: the accuracy of its --surrogate.")
+]
+
+_MODEL_FLAGS = ("costly", "drop_missing", "ratios", "export", "plot")
+_TABLE_ROLES = ("probability", "surrogate", "extra", "cluster", "strata", "weights")
+_TABLE_ARGUMENTS = (*_TABLE_ROLES, "by", "subset", "method", "target", "seed")
+
 
 def answers_document(answers: "Answers", level: float) -> dict[str, Any]:
     def records(frame: "pd.DataFrame") -> list[Any]:
@@ -116,19 +127,37 @@ def _ask_study(
     return getattr(study, question)(data=table, **asked)
 
 
-def ask_table(question: str, path: Path, column: str, conventions: dict[str, Any], **asked: Any) -> "Answers":
-    """`asked` holds the arguments of `mean_from_table` or `accuracy_from_table`."""
+def _ask_table(question: str, flags: dict[str, Any]) -> "Answers":
+    from osumcs_jax.formulas.roles import parse_pairs
     from osumcs_jax.labelling.table_questions import accuracy_from_table, mean_from_table
     from osumcs_jax.tables import read_table
 
-    names, text = _needs(asked["by"], asked["subset"])
-    numbers = [*(asked["surrogate"] or ()), *(asked["extra"] or ()), asked["weights"], asked["probability"]]
-    text = [name for name in [*text, asked["cluster"], asked["strata"]] if name and name not in numbers]
-    columns = list(dict.fromkeys(filter(None, [column, *numbers, *text, *names])))
-    with waiting(f"Reading {printable(path)}"):
-        table = read_table(path, columns, text=text, **conventions)
-    ask: Any = mean_from_table if question == "mean" else accuracy_from_table
-    return ask(column, table, **asked)
+    names, text = _needs(flags["by"], flags["subset"])
+    numbers = [*(flags["surrogate"] or ()), *(flags["extra"] or ()), flags["weights"], flags["probability"]]
+    text = [name for name in [*text, flags["cluster"], flags["strata"]] if name and name not in numbers]
+    columns = list(dict.fromkeys(filter(None, [flags[question], *numbers, *text, *names])))
+    conventions = {name: flags[name] for name in ("encoding", "decimal", "sheet")}
+    with waiting(f"Reading {printable(flags['data'])}"):
+        table = read_table(flags["data"], columns, text=text, **conventions)
+    asked = {name: flags[name] for name in _TABLE_ARGUMENTS} | {"kinds": parse_pairs(flags["kind"])}
+    if question == "mean":
+        return mean_from_table(flags["mean"], table, **asked)
+    return accuracy_from_table(flags["accuracy"], table, threshold=flags["threshold"], **asked)
+
+
+def answer_table(flags: dict[str, Any]) -> None:
+    """`osumcs estimate` with anything but a formula alone. `flags` holds all its arguments."""
+    given = [name for name in ("formula", "mean", "accuracy") if flags[name] is not None]
+    if len(given) != 1:
+        raise ValueError("Say what to estimate with one of --formula, --mean COLUMN and --accuracy COLUMN.")
+    (question,) = given
+    refused = {"formula": ("by", "threshold"), "mean": ("threshold", *_MODEL_FLAGS), "accuracy": _MODEL_FLAGS}
+    for name in refused[question]:
+        if flags[name] is not None and flags[name] is not False and flags[name] != []:
+            raise ValueError(f"--{name.replace('_', '-')} does not go with --{question}. Leave it out.")
+    reports = AnswerReports(*(flags[name] for name in AnswerReports._fields))
+    reports.check(flags["data"])
+    reports.deliver(partial(_ask_table, question, flags))
 
 
 def mean(
