@@ -1,6 +1,9 @@
 """Replay the three-wave NHANES study: do its intervals cover, and does `plan` predict their widths?
 
     python benchmarks/study.py [--replays 400] [--surrogate obese_self] [--method efficient] [--target pool]
+    python benchmarks/study.py --part questions [--replays 400] [--method efficient] [--target pool]
+
+The second replays the other analyses of a study's labels: means, accuracy and second models.
 
 The truth is statsmodels' fit to all rows. For the population target, each replay's pool is drawn from
 those rows with replacement, which makes them the population. Exits with 1 if a target is missed.
@@ -15,6 +18,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from later_analyses import replay_analyses
 
 import osumcs_jax as ox
 
@@ -67,14 +71,18 @@ def main() -> int:
     parser.add_argument("--surrogate", default="obese_self")
     parser.add_argument("--method", default="efficient")
     parser.add_argument("--target", default="pool")
+    parser.add_argument("--part", choices=["model", "questions"], default="model")
+    parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
 
     warnings.simplefilter("ignore", UserWarning)  # about single replays; failures are counted below
-    data = ox.load_nhanes()
+    data, seeds = ox.load_nhanes(), range(arguments.first_seed, arguments.first_seed + arguments.replays)
+    if arguments.part == "questions":
+        coverage = replay_analyses(data, seeds, (PILOT, sum(WAVES)), arguments.method, arguments.target)
+        return int(not coverage.between(*COVERAGE_RANGE).all())
     y, X = formulaic.model_matrix(FORMULA, data)
     truth = sm.GLM(pd.DataFrame(y), pd.DataFrame(X), sm.families.Binomial()).fit().params
     start = time.perf_counter()
-    seeds = range(arguments.replays)
     runs = pd.concat({seed: replay(data, arguments, seed) for seed in seeds}, names=["seed", "row"])
     runs["covered"] = runs["term"].map(truth).between(runs["low"], runs["high"])  # a failed fit misses
     runs["width"] = runs["high"] - runs["low"]
