@@ -77,7 +77,7 @@ def _cheap_outcome(y: Any, size: int) -> np.ndarray:
     outcome = as_vector("y", y, size, finite=False)
     if missing := np.count_nonzero(np.isnan(outcome)):
         raise ValueError(f"y is missing on {missing:,} of {size:,} rows, but is not costly. {remedy}")
-    return outcome
+    return outcome.copy()
 
 
 def costly_values(model: CostlyModel, X: np.ndarray, y: Any) -> np.ndarray:

@@ -157,6 +157,7 @@ def estimate(
     in_hand = int(sampling.included.sum())
     pilot_size, sizes = _schedule(recipe, budget, in_hand, problem)
     settings = _rehearsed(problem, settings)
+    problem.try_models(settings, in_hand + (pilot_size or sizes[0]))
     returned = None
 
     def obtain(rows: np.ndarray) -> None:
@@ -164,6 +165,8 @@ def estimate(
         returned = label(rows.copy())
         rules.store(labels, rows, align_returned(X, rows, returned))
         returned = None
+        if problem.borrowed is not None:
+            problem.borrowed.check()
 
     sampler = ExactSampler(problem, settings, sampling, labels, seed, obtain)
     try:

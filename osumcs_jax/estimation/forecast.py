@@ -13,6 +13,7 @@ from osumcs_jax.methods.batch import Batch, Labelled
 from osumcs_jax.methods.completed import completed_covariance
 from osumcs_jax.methods.costly_steps import as_ordinary
 from osumcs_jax.methods.expected import expected_covariance, expected_squares
+from osumcs_jax.methods.extras import condensed
 from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.settings import Settings
 
@@ -61,7 +62,7 @@ def forecast(
         return np.sqrt(np.diagonal(restored).clip(0))
 
     with problem.computing():
-        batch = problem.batch(settings, [(0,)])
+        batch = condensed(problem.batch(settings, [(0,)]), labelled)
         score, valid = recipe.design(batch, labelled).score, batch.pool.valid
         ours, plain = _expectations(batch, labelled, recipe.estimator.imputes)
 

@@ -29,6 +29,7 @@ class Helpers(NamedTuple):
     smooth: tuple[int, ...]
     encoding: list[Column]
     gaps: str | None  # Where the surrogates are missing, for methods that cannot allow it.
+    extras: tuple[int, ...] = ()  # The extra columns, and the indicators of their gaps.
 
 
 def split_columns(argument: str, table: Any, size: int) -> list[tuple[str, pd.Series]]:
@@ -105,7 +106,9 @@ def encode_helpers(s: Any, extra: Any, size: int, like: Helpers | None = None, p
     columns = [column for group in encoded for column in group]
     graded = [index for index, column in enumerate(columns) if _takes_many_values(column)]
     count = sum(map(len, encoded[: len(surrogates)]))
-    return Helpers(columns + indicators, count, tuple(graded[:_MAX_SPLINES]), encoding, gaps)
+    own_gaps = sum(column.has_gaps for column in encoding[: len(surrogates)])
+    extras = (*range(count, len(columns)), *range(len(columns) + own_gaps, len(columns) + len(indicators)))
+    return Helpers(columns + indicators, count, tuple(graded[:_MAX_SPLINES]), encoding, gaps, extras)
 
 
 def _takes_many_values(column: np.ndarray) -> bool:

@@ -25,9 +25,11 @@ from osumcs_jax.estimation.labels import LabelRules
 from osumcs_jax.estimation.scaling import Scaling
 from osumcs_jax.estimation.survey import SurveyColumns, accepted_outcomes, degrees_of_freedom
 from osumcs_jax.estimation.validation import as_matrix, check_outcomes, column_names, outside_support
+from osumcs_jax.estimation.watching import Watched
 from osumcs_jax.methods.batch import Batch, Labelled, Past
 from osumcs_jax.methods.filling import CostlyPool
 from osumcs_jax.methods.method import recipe_of
+from osumcs_jax.methods.user_models import try_models
 from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
 from osumcs_jax.runtime.layout import aligned_zeros, borrow, choose_shape, takes_whole_pools, to_blocks
 from osumcs_jax.runtime.memory import require_memory
@@ -58,6 +60,7 @@ class Problem:
     columns: tuple[str, ...] | None = None  # The names that the columns of X came with.
     shape: Shape | None = None  # None if the pool has its own.
     survey: Survey | None = None
+    borrowed: Watched | None = None  # The user's own X, if it is read in place.
     costly: tuple[CostlyInputs, ...] = ()  # One for each replication, if labels hold more than the outcome.
 
     @property
@@ -86,6 +89,12 @@ class Problem:
     def computing(self) -> Iterator[None]:
         with computing(self.dtype, self.device), quick_compiling(self.is_small):
             yield
+
+    def try_models(self, settings: Settings, labels: int) -> None:
+        """Refuse a user's model that could not learn from the first wave's `labels`."""
+        rows = labels + (0 if self.past is None else int(np.asarray(self.past.pool.valid).sum()))
+        columns = len(self.names) + len(self.helpers.columns) + (self.pool.offset is not None)
+        try_models(recipe_of(settings.method), settings.options, self.family.support, rows, columns)
 
     def blocked(self, values: np.ndarray, dtype: Any = None) -> np.ndarray:
         """One value for each row, laid out like the pool."""
@@ -136,6 +145,7 @@ class Problem:
             columns=columns,
             helpers=self.pool.helpers.shape[2] if self.shape is None else len(self.helpers.columns),
             surrogates=self.helpers.surrogates,
+            extras=self.helpers.extras,
             surrogate_families=working,
             smooth=np.array([smooth] * count, np.int32),
             to_user=to_user,
@@ -230,6 +240,7 @@ def build_problem(
         None if own_names is None else tuple(own_names),
         shape if shape.shared else None,
         survey,
+        borrowed=Watched.of(matrix) if in_place else None,
         costly=() if inputs.costly is None else (inputs.costly,),
     )
 

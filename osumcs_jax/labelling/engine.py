@@ -72,6 +72,8 @@ class Engine:
             drawn = next_wave(problem, self.settings, sampling, given.y, size, seed)
         else:
             drawn = uniform_wave(sampling, size, seed)
+            if self.contents.settings["own_models"]:
+                self._prepared()[1].try_models(self.settings, int(drawn.included.sum()))
         return Wave(np.flatnonzero(drawn.wave == done + 1), drawn.probabilities, drawn.included, now())
 
     def fit(self, sampling: Sampling, labels: pd.DataFrame | None = None) -> Result:

@@ -63,6 +63,26 @@ class Moments(NamedTuple):
     variance: Array
 
 
+class Wide(NamedTuple):
+    """Extra columns that summaries have replaced. A user's own model still sees them all."""
+
+    helpers: Any
+    past: Any
+    columns: tuple[int, ...]
+
+    def of_pool(self, index: int, rows: np.ndarray) -> np.ndarray:
+        helpers = np.asarray(self.helpers)[index]
+        block, place = np.divmod(rows, helpers.shape[-1])
+        return helpers[block, :, place][:, list(self.columns)].astype(np.float32)
+
+    def of_table(self, index: int, rows: np.ndarray) -> np.ndarray:
+        """Those of training rows, which end with the historical ones."""
+        if self.past is None:
+            return self.of_pool(index, rows)
+        past = np.asarray(self.past)[index, list(self.columns)].T.astype(np.float32)
+        return np.vstack([self.of_pool(index, rows[: -len(past)]), past])
+
+
 @dataclass(kw_only=True)
 class Batch:
     """Arrays have a leading axis of replications. Coefficients are in working coordinates, with padding."""
@@ -81,6 +101,8 @@ class Batch:
     smooth: np.ndarray  # The helpers that get a spline, padded with -1.
     to_user: np.ndarray  # From working coefficients, without padding, to users'.
     seeds: list[tuple[int, ...]]
+    extras: tuple[int, ...] = ()  # The helpers that are extra columns, or mark their gaps.
+    wide: Wide | None = None
     past: Past | None = None
     given_x: Any = None  # X as it was given, if a user's function is to see it.
     survey: Any = None  # A `core.survey.Survey`, if the rows have weights or clusters.

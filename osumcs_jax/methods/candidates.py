@@ -13,8 +13,8 @@ from osumcs_jax.core.likelihood import Rows, for_many_fits, in_sample_blocks
 from osumcs_jax.core.linalg import gram, matmul
 from osumcs_jax.core.newton import quick_fit
 from osumcs_jax.methods.batch import pool_moments
+from osumcs_jax.methods.folds import FOLDS, fold_of
 from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS, model_ridge, ridge_scales
-from osumcs_jax.methods.learners import FOLDS, fold_of
 
 _RAMPS = 5
 _KNOT_ROWS = 512

@@ -1,6 +1,5 @@
 """Non-parametric moments: learn a target on the host, and predict it for every row of each pool."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +10,14 @@ from jax import Array
 from osumcs_jax.core.blocks import Pool, map_blocks, take_rows
 from osumcs_jax.core.forest import Forest, predict_forest
 from osumcs_jax.methods.batch import Batch
+from osumcs_jax.methods.folds import FOLDS, fold_of
 from osumcs_jax.methods.trees import empty_forest, grow_forest
+from osumcs_jax.methods.user_models import Predictor, fit_model
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.layout import stack
 
-FOLDS = 5
 _MIN_ROWS = 10
-_MAX_CLASSES = 12
 _SLAB_ROWS = 2**16
-
-Predictor = Callable[[np.ndarray], np.ndarray]
 
 
 class Table(NamedTuple):
@@ -31,51 +28,10 @@ class Table(NamedTuple):
     used: Any
 
 
-def fold_of(rows: Any) -> Any:
-    """Each row's fold, from a hash of its position, for NumPy and JAX arrays alike."""
-    hashed = rows.astype(np.uint32) * np.uint32(2654435761)
-    return (((hashed ^ (hashed >> 15)) * np.uint32(2246822519) >> 16) % FOLDS).astype(np.int32)
-
-
 def features(rows: Pool, derived: Array) -> Array:
     """What a learner sees of unblocked rows or of one block."""
     offset = [] if rows.offset is None else [rows.offset[None]]
     return jnp.concatenate([part.astype(jnp.float32) for part in (rows.x, rows.helpers, *offset, derived)])
-
-
-def _fit_model(model: Any, x: np.ndarray, target: np.ndarray, random: np.random.RandomState) -> Predictor:
-    """A user's estimator on standardised columns. A classifier's classes stand for their mean targets."""
-    from sklearn.base import clone, is_classifier
-
-    values, classes = np.unique(target, return_inverse=True)
-    if is_classifier(model) and len(values) > _MAX_CLASSES:
-        edges = np.quantile(target, np.linspace(0, 1, 7)[1:-1])
-        classes = np.unique(np.searchsorted(edges, target), return_inverse=True)[1]
-        values = np.bincount(classes, target) / np.bincount(classes)
-    if len(values) < 2:
-        return lambda new: np.full(len(new), values.sum())
-    centre, spread = x.mean(0, dtype=float), x.std(0, dtype=float)
-    spread[spread == 0] = 1
-    fitted = clone(model)
-    unseeded = [
-        name for name, value in fitted.get_params().items() if name.endswith("random_state") and value is None
-    ]
-    fitted.set_params(**dict.fromkeys(unseeded, random.randint(2**31)))
-    fitted.fit((x - centre) / spread, classes if is_classifier(model) else target)
-
-    def predict(new: np.ndarray) -> np.ndarray:
-        new = (new - centre) / spread
-        if not is_classifier(model):
-            predicted = np.ravel(fitted.predict(new))
-        elif hasattr(fitted, "predict_proba"):
-            predicted = fitted.predict_proba(new) @ values[fitted.classes_]
-        else:
-            predicted = values[fitted.predict(new)]
-        if not np.isfinite(predicted).all():
-            raise ValueError(f"{model!r} predicted NaN or infinity. Use another model.")
-        return predicted
-
-    return predict
 
 
 def _predict_by_fold(predictors: list[Predictor], x: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -104,6 +60,7 @@ class Learner:
         wanted: np.ndarray | bool = True,
     ) -> None:
         self._pool, self._size, self._model, options = batch.pool, batch.size, model, batch.options
+        self._wide = batch.wide
         self._fitted: list[Any] = []
         self.held_out = np.zeros(target.shape)
         table = jax.device_get(table)
@@ -116,19 +73,23 @@ class Learner:
                 table.rows[index, used],
                 target[index, used],
             )
+            if model is not None and batch.wide is not None:
+                x = np.hstack([x, batch.wide.of_table(index, table.rows[index])[used]])
             if not (wanted[index] and np.isfinite(values).all() and np.isfinite(x).all()):
                 fitted: Any = empty_forest(options.trees, options.depth) if model is None else []
             elif model is None:
+                varies = np.ptp(x, axis=0) > 0  # A constant column would only change how many are tried.
+                varies[0] |= not varies.any()
                 fitted, self.held_out[index, used] = grow_forest(
-                    x, values, options.trees, options.depth, random, hold_out=hold_out
+                    x[:, varies], values, options.trees, options.depth, random, hold_out=hold_out
                 )
-                fitted = fitted._replace(feature=real[fitted.feature])
+                fitted = fitted._replace(feature=real[varies][fitted.feature])
             elif hold_out:
                 trained = [fold_of(rows) != fold for fold in range(FOLDS)]
-                fitted = [_fit_model(model, x[keep], values[keep], random) for keep in trained]
+                fitted = [fit_model(model, x[keep], values[keep], random) for keep in trained]
                 self.held_out[index, used] = _predict_by_fold(fitted, x, rows)
             else:
-                fitted = [_fit_model(model, x, values, random)]
+                fitted = [fit_model(model, x, values, random)]
             self._fitted.append(fitted)
 
     def predict_pool(self, derived: Array) -> Any:
@@ -143,7 +104,9 @@ class Learner:
             rows = rows[rows < self._size]
             for index, (predictors, slab) in enumerate(zip(self._fitted, slabs, strict=True)):
                 if predictors:
-                    flat[index, rows] = _predict_by_fold(predictors, slab[self._real, : len(rows)].T, rows)
+                    x = slab[self._real, : len(rows)].T
+                    x = x if self._wide is None else np.hstack([x, self._wide.of_pool(index, rows)])
+                    flat[index, rows] = _predict_by_fold(predictors, x, rows)
         return predicted
 
 

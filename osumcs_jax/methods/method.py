@@ -162,14 +162,14 @@ BUILT_IN = {
         Method(
             "osumcs",
             _PILOT_SET_ASIDE,
-            design=Step("paper.osumcs_design", needs_labels=True, needs_surrogate=True),
+            design=Step("paper.osumcs_design", needs_labels=True, needs_surrogate=True, reads_extras=True),
             estimator=Step("paper.augmented", needs_surrogate=True),
         ),
         Method(
             "efficient",
             Spending(has_pilot=True, keeps_pilot=True, size=_budget),
-            design=Step("efficient.efficient_design", needs_labels=True, imputes=True),
-            estimator=Step("efficient.imputed", imputes=True, reach=1.25),
+            design=Step("efficient.efficient_design", needs_labels=True, imputes=True, reads_extras=True),
+            estimator=Step("efficient.imputed", imputes=True, reads_extras=True, reach=1.25),
         ),
         Method(
             "uniform_total", Spending(False, True, _budget_and_pilot), design=_UNIFORM, estimator=_WEIGHTED

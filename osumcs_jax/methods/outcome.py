@@ -23,8 +23,9 @@ from osumcs_jax.methods.candidates import (
     predict_candidates,
     stack_weights,
 )
+from osumcs_jax.methods.folds import fold_of
 from osumcs_jax.methods.influence import influence_matrix, leverage
-from osumcs_jax.methods.learners import Learner, Table, features, fold_of
+from osumcs_jax.methods.learners import Learner, Table, features
 from osumcs_jax.runtime.compiling import kernel
 
 # No forest is grown once sampling adds less than this share to the variance of labelling every row.

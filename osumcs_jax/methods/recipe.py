@@ -22,6 +22,7 @@ class Step:
         needs_labels: Whether a design cannot start without any.
         needs_surrogate: Whether it fits the surrogates' working models.
         imputes: Whether it has an outcome model, which historical rows can train.
+        reads_extras: Whether it learns from extra columns, which are then condensed if they are many.
         takes_whole_pool: Whether an estimator takes blocked outcomes of every row, with None as the rows.
         reach: Budgets share a call of an estimator while their labels are within this factor.
     """
@@ -33,11 +34,15 @@ class Step:
     needs_labels: bool = False
     needs_surrogate: bool = False
     imputes: bool = False
+    reads_extras: bool = False
     takes_whole_pool: bool = False
     reach: float = math.inf
 
-    def __call__(self, *arguments: Any) -> Any:
-        if arguments[0].costly is not None:
+    def __call__(self, batch: Any, labelled: Any, *start: Any) -> Any:
+        if self.reads_extras and batch.extras:
+            batch = import_module("osumcs_jax.methods.extras").condensed(batch, labelled)
+        arguments = batch, labelled, *start
+        if batch.costly is not None:
             return import_module("osumcs_jax.methods.costly_steps").apply_step(self, *arguments)
         module, name = self.code.split(".")
         function = getattr(import_module(f"osumcs_jax.methods.{module}"), name)

@@ -11,8 +11,8 @@ from osumcs_jax.core.families import POISSON, Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.methods.candidates import by_fold, cross_fit, stack_weights
+from osumcs_jax.methods.folds import FOLDS, fold_of
 from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS, ridge_scales
-from osumcs_jax.methods.learners import FOLDS, fold_of
 from osumcs_jax.methods.terms import Role, Terms, evaluate_terms
 from osumcs_jax.runtime.compiling import kernel
 

@@ -11,7 +11,8 @@ from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.methods.batch import Batch, Labelled
 from osumcs_jax.methods.candidates import Basis, by_fold, column_scales, columns, cross_fit
-from osumcs_jax.methods.learners import Learner, fold_of
+from osumcs_jax.methods.folds import fold_of
+from osumcs_jax.methods.learners import Learner
 from osumcs_jax.methods.outcome import Outcome, Training, put_labelled
 from osumcs_jax.runtime.compiling import kernel
 
