@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from osumcs_jax.estimation.results import Result as Result
     from osumcs_jax.labelling.labelled_table import estimate_from_table as estimate_from_table
     from osumcs_jax.labelling.study import Study as Study
+    from osumcs_jax.labelling.table_questions import accuracy_from_table as accuracy_from_table
+    from osumcs_jax.labelling.table_questions import mean_from_table as mean_from_table
     from osumcs_jax.methods.method import Method as Method
     from osumcs_jax.settings import History as History
     from osumcs_jax.settings import Options as Options
@@ -34,12 +36,14 @@ _MODULES = {
     "Runs": "simulation.runs",
     "Scenario": "simulation.scenarios",
     "Study": "labelling.study",
+    "accuracy_from_table": "labelling.table_questions",
     "estimate": "estimation.estimation",
     "estimate_from_sample": "estimation.estimation",
     "estimate_from_table": "labelling.labelled_table",
     "fit_glm": "estimation.glm",
     "fit_glm_batch": "estimation.glm",
     "load_nhanes": "datasets",
+    "mean_from_table": "labelling.table_questions",
     "negative_binomial": "core.families",
     "scenario": "simulation.paper_scenarios",
     "sweep": "simulation.sweep",

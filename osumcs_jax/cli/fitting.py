@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Argument, Option
 
 from osumcs_jax.cli import arguments as shared
+from osumcs_jax.cli import questions
 from osumcs_jax.cli.destinations import check_outputs, write_figure, write_report
 from osumcs_jax.cli.output import as_json, say, tell
 from osumcs_jax.cli.pools import read_joined, read_pool, role_arguments
@@ -137,7 +138,11 @@ def estimate(
     data: Annotated[
         Path, Argument(metavar="FILE", help="The whole pool, with its labels empty where there are none.")
     ],
-    formula: shared.Formula,
+    formula: Annotated[str | None, Option(help='The model, such as "obese ~ age + race".')] = None,
+    mean: questions.MeanOf = None,
+    accuracy: questions.AccuracyOf = None,
+    by: questions.By = None,
+    threshold: questions.Threshold = None,
     probability: Annotated[
         str | None,
         Option(
@@ -171,7 +176,9 @@ def estimate(
     decimal: shared.Decimal = None,
     sheet: shared.Sheet = None,
 ) -> None:
-    """Estimate a model from a table that is labelled already."""
+    """Estimate a model, a mean or a surrogate's accuracy from a table that is labelled already."""
+    if formula is None or by or (mean, accuracy, threshold) != (None, None, None):
+        return questions.answer_table(locals())
     from osumcs_jax.labelling.labelled_table import table_study, with_ids
     from osumcs_jax.settings import Settings
 

@@ -32,6 +32,8 @@ from osumcs_jax.supports import family_facts
 if TYPE_CHECKING:
     from osumcs_jax.core.families import Family
     from osumcs_jax.estimation.results import Result
+    from osumcs_jax.formulas.roles import Names
+    from osumcs_jax.labelling.answers import Answers
     from osumcs_jax.labelling.plan import Plan
 
 
@@ -289,6 +291,44 @@ class Study:
             adjust_missing=adjust_missing,
             naive=naive,
         )
+
+    def mean(
+        self,
+        column: Names = None,
+        *,
+        by: Names = None,
+        subset: str | None = None,
+        data: Any = None,
+        adjust_missing: bool = False,
+    ) -> Answers:
+        """Each costly column's mean, prevalence or levels' shares, or those of `column` alone.
+
+        `by` names columns, or conditions such as "age >= 65", whose groups get estimates and differences
+        too. The other arguments are those of `fit`.
+        """
+        from osumcs_jax.labelling.questions import mean_of
+
+        return mean_of(self._engine, column, by=by, subset=subset, data=data, adjust_missing=adjust_missing)
+
+    def accuracy(
+        self,
+        column: Names = None,
+        *,
+        surrogate: Names = None,
+        threshold: float | None = None,
+        by: Names = None,
+        subset: str | None = None,
+        data: Any = None,
+        adjust_missing: bool = False,
+    ) -> Answers:
+        """How well each surrogate, or any cheap column named as `surrogate`, stands for its costly column.
+
+        A numeric surrogate of a yes/no column says yes from `threshold` up. The rest is as in `mean`.
+        """
+        from osumcs_jax.labelling.questions import accuracy_of
+
+        rows: dict[str, Any] = {"by": by, "subset": subset, "data": data, "adjust_missing": adjust_missing}
+        return accuracy_of(self._engine, column, surrogate=surrogate, threshold=threshold, **rows)
 
     def export(self, *, adjust_missing: bool = False) -> pd.DataFrame:
         """The rows of the estimate with their `wave`, `probability` and `weight`, for other software.
