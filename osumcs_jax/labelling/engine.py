@@ -32,7 +32,9 @@ class Engine:
 
     def __init__(self, contents: Contents, family: Any, settings: Settings) -> None:
         self.contents, self.family, self.settings = contents, family, settings
-        self.model = PoolModel(contents.pool)
+        # A result holds its model, to predict, and must not carry kept text to wherever it is sent.
+        tables = {role: table for role, table in contents.pool.tables.items() if role != "keep"}
+        self.model = PoolModel(replace(contents.pool, tables=tables))
         self._problem: Problem | None = None
 
     def check(self) -> None:

@@ -60,6 +60,12 @@ def test_a_second_model_may_read_the_labels_as_a_covariate_whatever_the_method(w
     )
 
 
+def test_a_result_does_not_carry_kept_text(begin, nhanes_pool):
+    study = begin(200, data=nhanes_pool.assign(note="confidential"), keep="note")
+    assert b"confidential" in pickle.dumps(study)
+    assert b"confidential" not in pickle.dumps(study.fit())
+
+
 def test_a_subgroup_is_fitted_from_its_own_rows(weighted):
     result = weighted.fit(formula="obese ~ age + race", subset="female == 1 and race != 'asian'")
     rows = weighted.export().query("female == 1 and race != 'asian'").astype({"race": str})
