@@ -103,7 +103,7 @@ class CostlyModel:
             {"binary": 2, "category": len(column.levels)}.get(column.kind, 3) for column in self.columns
         ]
         each = len(self.varying) + len(self.columns) + 3
-        return 0 if self.outcome_only else min(math.prod(widths), MAX_COMPLETIONS) * each
+        return 0 if self.outcome_only else min(math.prod(widths), MAX_COMPLETIONS) * each + 3 * max(widths)
 
     def try_build(self, rows: np.ndarray, values: np.ndarray) -> Built:
         with np.errstate(all="ignore"):

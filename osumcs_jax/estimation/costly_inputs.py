@@ -62,7 +62,7 @@ def scale_cheap_columns(model: CostlyModel, X: np.ndarray, names: Sequence[str])
     cheap = np.setdiff1d(np.arange(width), model.varying)
     scaling = Scaling(np.zeros(width), np.ones(width), np.eye(width), np.eye(width))
     if len(cheap):
-        columns = X[:, cheap] if model.varying else X
+        columns = X.take(cheap, axis=1) if model.varying else X
         if not np.isfinite(columns.sum()):  # So that the message counts the columns as X does.
             check_finite("X", np.where(np.isin(np.arange(width), cheap), X, 0.0), names)
         own = fit_scaling(columns, [names[column] for column in cheap])

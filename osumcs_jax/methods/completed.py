@@ -15,17 +15,19 @@ from osumcs_jax.core.imputed import completed_estimate
 from osumcs_jax.core.likelihood import Rows, information, mean_weight
 from osumcs_jax.core.linalg import gram, invert, matmul, ratio
 from osumcs_jax.core.newton import newton
+from osumcs_jax.core.status import Status
 from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Design, Labelled
 from osumcs_jax.methods.filling import build_labelled, fill_completions
 from osumcs_jax.methods.guesses import Guesser, Labels
-from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS
+from osumcs_jax.methods.influence import INTERCEPT_RIDGE_ROWS, RIDGE_ROWS
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.layout import stack
 
 # After a pilot the completions are too sure of themselves. So this share of a row's expected squared
 # surprise is taken to follow the size of its score, as it would if any value could be somewhat off.
 _DOUBT = 0.25
+_LARGE_POOL = 100_000
 
 
 class Working(NamedTuple):
@@ -59,6 +61,17 @@ def _build(batch: Batch, labelled: Labelled, used: np.ndarray) -> _BuiltRows:
     return _BuiltRows(labelled.rows, *jax.tree.map(lambda part: part[None].astype(dtype), built))
 
 
+def _start(batch: Batch, labelled: Labelled) -> Any:
+    """A start for Newton. On a large pool, a fit to the labels saves more passes than compiling it costs."""
+    if batch.family.quadratic or batch.size < _LARGE_POOL:
+        return batch.zero_coefficients()
+    built = _build(batch, labelled, np.asarray(labelled.weight)[0] != 0)
+    columns = np.array([batch.costly[0].model.varying], np.int32)
+    return _fit_labels(
+        batch.family, batch.pool, Survey(batch.weighting.weight), built, columns, labelled.weight
+    )
+
+
 def _guesser(batch: Batch) -> Guesser:
     return Guesser(batch.pool, batch.size, batch.costly[0].model, batch.costly[0].own)
 
@@ -80,8 +93,8 @@ def fit_completions(batch: Batch, labelled: Labelled) -> Completions:
 
 def fit_working(batch: Batch, labelled: Labelled) -> Working:
     completions = batch.once(fit_completions, labelled)
-    survey = Survey(batch.weighting.weight)
-    return _fit_working(batch.family, batch.criterion, batch.pool, completions, survey, batch.contrast)
+    arrays = batch.pool, completions, Survey(batch.weighting.weight), batch.contrast, _start(batch, labelled)
+    return _fit_working(batch.family, batch.criterion, *arrays)
 
 
 def completed_design(batch: Batch, labelled: Labelled) -> Design:
@@ -95,7 +108,7 @@ def completed(batch: Batch, labelled: Labelled, start: Any) -> Estimate:
     completions, weights = fit_completions(batch, labelled.of_budget(0)), np.asarray(labelled.weight)
     built = _build(batch, labelled, weights[0].any(0))
     static = batch.family, batch.target, batch.options.small_sample
-    start, estimates = batch.zero_coefficients() if start is None else start, {}
+    start, estimates = _start(batch, labelled.of_budget(0)) if start is None else start, {}
     for weight in weights.swapaxes(0, 1):
         if (key := weight.tobytes()) not in estimates:  # A short group of budgets repeats its last.
             arrays = batch.pool, completions, batch.weighting, built, weight, start
@@ -115,9 +128,25 @@ def completed_covariance(batch: Batch, labelled: Labelled, factor: Any, *, imput
     return _expect(batch.family, *arrays, imputes=imputes)
 
 
+@kernel(static=("family",))
+def _fit_labels(
+    family: Family, pool: Pool, survey: Survey, built: _BuiltRows, columns: Array, weight: Array
+) -> Array:
+    rows = survey.take(built.rows).weigh(built.complete(pool, columns, weight))
+    zero = jnp.zeros(len(rows.x), weight.dtype)
+    fit = newton(family, [rows], zero, RIDGE_ROWS * mean_weight(rows, zero.dtype), tolerance=1.0)
+    return jnp.where(fit.status == Status.CONVERGED.value, fit.coef, zero)
+
+
 @kernel(static=("family", "criterion"))
 def _fit_working(
-    family: Family, criterion: str, pool: Pool, completions: Completions, survey: Survey, contrast: Array
+    family: Family,
+    criterion: str,
+    pool: Pool,
+    completions: Completions,
+    survey: Survey,
+    contrast: Array,
+    start: Array,
 ) -> Working:
     dtype = contrast.dtype
     weight = survey.times(pool.valid.astype(dtype))
@@ -127,7 +156,7 @@ def _fit_working(
     penalty = float(jnp.finfo(dtype).eps) ** 0.6 * weight.sum() * squares
     if not family.quadratic:
         penalty += INTERCEPT_RIDGE_ROWS * mean_weight(part, dtype) * squares
-    coef = newton(family, [part], jnp.zeros_like(squares), penalty, tolerance=1.0).coef
+    coef = newton(family, [part], start, penalty, tolerance=1.0).coef
     coef = jnp.where(jnp.isfinite(coef).all(), coef, 0.0)
     hessian = information(family, [part], coef) + jnp.diag(penalty)
     inverse = invert(hessian)

@@ -63,7 +63,8 @@ def _listed(labelled: Labelled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Positions, values and which are in use, also where every row is labelled and they come in blocks."""
     values, weight = np.asarray(labelled.y), np.asarray(labelled.weight)
     if labelled.rows is not None:
-        return np.asarray(labelled.rows), values, weight.reshape(len(values), -1, values.shape[-1]).any(1)
+        used = np.abs(weight).reshape(len(values), -1, values.shape[-1]).max(1) > 0
+        return np.asarray(labelled.rows), values, used
     used = weight.reshape(len(values), -1) != 0
     values = values.swapaxes(1, 2).reshape(len(values), values.shape[2], -1)
     return np.broadcast_to(np.arange(used.shape[1]), used.shape), values, used

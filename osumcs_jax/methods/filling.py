@@ -124,7 +124,7 @@ def fill_completions(
             )
         put(filled.probability, start, chances / np.maximum(chances.sum(0), 1e-300))
         put(filled.x, start, costly.working(built).reshape(-1, count, len(rows)).swapaxes(0, 1))
-        y = built.y if model.outcome is None else model.outcome[span[0]]
+        y = np.asarray(built.y) if model.outcome is None else model.outcome[span[0]]
         put(filled.y, start, np.clip(np.reshape(y, (-1, len(rows))), *SUPPORT_RANGES[family.support]))
         if built.offset is not None:
             put(filled.offset, start, built.offset.reshape(count, -1))

@@ -84,7 +84,8 @@ def number_nodes(mean: np.ndarray, spread: np.ndarray, seen: np.ndarray, width: 
     if seen.min() < 0 and seen.max() <= 0:
         return -number_nodes(-mean, spread, -seen, width)[::-1]
     places, chances = _gauss_hermite(width)
-    nodes = mean + places[:, None] * spread
+    nodes = places[:, None] * spread
+    nodes += mean
     if seen.min() >= 0:
         least = seen.min() / 2
         low = np.flatnonzero(nodes[0] < least)
@@ -111,7 +112,7 @@ class Guesser:
         self._first_given, first_helper = len(cheap), pool.x.shape[2]
         self._outcome = [] if model.outcome is None else [Source.of(len(cheap), model.outcome)]
         self._own = [[cheap[first_helper + helper] for helper in helpers] for helpers in own]
-        self._cheap = [source for source in cheap if source.index not in model.varying]
+        self._cheap = [source for source in cheap if source.place not in model.varying]
 
     def guesses(self, labels: Labels) -> list[Guess]:
         """No row's guesses come from a fit that saw its labels."""

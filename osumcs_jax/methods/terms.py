@@ -58,17 +58,17 @@ class Terms(NamedTuple):
 class Source(NamedTuple):
     """What is known of one column that terms are made from. `glimpse` holds some of its values."""
 
-    index: int
+    place: int
     mean: float
     variance: float
     glimpse: np.ndarray
     is_category: bool = False
 
     @classmethod
-    def of(cls, index: int, values: np.ndarray, is_category: bool = False) -> "Source":
+    def of(cls, place: int, values: np.ndarray, is_category: bool = False) -> "Source":
         glimpse = values[:: max(1, len(values) // _GLIMPSE_ROWS)]
         variance = values.var() if np.ptp(values) > 0 else 0.0
-        return cls(index, values.mean(), variance, values if is_category else glimpse, is_category)
+        return cls(place, values.mean(), variance, values if is_category else glimpse, is_category)
 
     @property
     def graded(self) -> bool:
@@ -77,14 +77,14 @@ class Source(NamedTuple):
     def factors(self, reach: float = np.inf) -> list[Factor]:
         """A standardised number, or the steps between a category's levels."""
         if self.is_category:
-            return [Factor(self.index, level, 1.0, 0.0, 1.0) for level in np.unique(self.glimpse)[:-1]]
+            return [Factor(self.place, level, 1.0, 0.0, 1.0) for level in np.unique(self.glimpse)[:-1]]
         reach = reach if self.graded else np.inf
-        return [Factor(self.index, self.mean, self.variance**-0.5, -reach, reach)] if self.variance else []
+        return [Factor(self.place, self.mean, self.variance**-0.5, -reach, reach)] if self.variance else []
 
     def ramps(self) -> list[Factor]:
         knots = np.unique(np.quantile(self.glimpse, np.linspace(0.01, 0.99, _RAMPS + 1)))
         return [
-            Factor(self.index, knot, 1 / width, 0.0, 1.0)
+            Factor(self.place, knot, 1 / width, 0.0, 1.0)
             for knot, width in zip(knots, np.diff(knots), strict=False)
         ]
 
@@ -149,7 +149,7 @@ def plan_terms(
     positive = [source for source in graded if on_logs and source.glimpse.min() > 0][:1]
     logged = Factor()
     for source in positive:
-        logged = Factor(source.index, 0.0, 1.0, source.glimpse.min() / 16, np.inf)
+        logged = Factor(source.place, 0.0, 1.0, source.glimpse.min() / 16, np.inf)
         own = [Source.of(sources, np.log(source.glimpse)), *(each for each in own if each is not source)]
     groups = (own, near, [*others, *positive])
     ranked = [(source, rank) for rank, group in enumerate(groups) for source in group if source.variance]
