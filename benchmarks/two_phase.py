@@ -46,7 +46,7 @@ class Peers:
         self.members = [np.flatnonzero(self.stratum == each) for each in range(self.stratum.max() + 1)]
 
     def predict_then_debias(self, labels: int, random: np.random.Generator, diagonal: bool) -> np.ndarray:
-        """Kluger et al. (arXiv 2501.18577) on a uniform sample, with a diagonal or a full tuning matrix."""
+        """A uniform sample's fit, less the proxy's error on it times a diagonal or a full matrix."""
         rows = random.choice(self.size, labels, replace=False)
         coef, influence = fit(self.family, self.true.take(rows))
         proxy_coef, proxy_influence = fit(self.family, self.proxy.take(rows))
