@@ -22,6 +22,7 @@ from osumcs_jax.core.small_sample import (
     lucky_groups,
     measure_pull,
     one_more_miss,
+    widen_for_clusters,
     widen_for_degrees,
 )
 from osumcs_jax.core.status import Safeguard, Status
@@ -174,6 +175,8 @@ def augmented_estimate(
         projection = _Scores(rows, list(slopes)).quadratic(jnp.where(refused, 0.0, whiten.matrix))
         thin = weighted.safeguards & Safeguard.THIN.value != 0
         cov = _allow_for_few(family, pull, scores, left, projection, cov, thin, target)
+        if survey.by_cluster(target):
+            cov = widen_for_clusters(cov, pull, totals)
     return conclude(
         Solution(weighted.coef - matmul(moved, gap), weighted.status),
         cov,

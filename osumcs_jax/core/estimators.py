@@ -18,6 +18,7 @@ from osumcs_jax.core.small_sample import (
     left_out,
     measure_pull,
     thin_in_own_fit,
+    widen_for_clusters,
 )
 from osumcs_jax.core.status import Safeguard, Status
 from osumcs_jax.core.survey import INDEPENDENT, Survey
@@ -125,5 +126,7 @@ def weighted_estimate(
             meat += rows.gram(more * (weight - (target == "pool"))) + few_labels(pull, squares, thin, target)
             census += rows.gram(more)
     cov = sandwich(bread, meat)
+    if small_sample and rows.x.ndim == 2 and totals is not None:
+        cov = widen_for_clusters(cov, pull, totals)
     fit, flags = check_digits(fit, hessian, bread, cov, target)
     return conclude(fit, cov, sandwich(bread, census), flags + thin_flag(fit, thin)), bread

@@ -33,6 +33,7 @@ from osumcs_jax.core.small_sample import (
     measure_pull,
     no_labels,
     one_more_miss,
+    widen_for_clusters,
     widen_for_degrees,
 )
 from osumcs_jax.core.status import Safeguard
@@ -134,7 +135,8 @@ def imputed_covariance(
         census += imputed.meat(survey.times(imputed_slope), 1 - weight)
         meat = sampling + (0.0 if target == "pool" else census)
     else:
-        meat = survey.meat(survey.add(unlabelled.totals, survey.times(weight * own + (1 - weight) * mean)))
+        totals = survey.add(unlabelled.totals, survey.times(weight * own + (1 - weight) * mean))
+        meat = survey.meat(totals)
         census = meat - sampling
 
     errors, thin = matmul(bread.matrix, left), is_thin(effective_labels(pull, target)).any()
@@ -153,6 +155,8 @@ def imputed_covariance(
     if several:
         cov += _shortfall(seen, sandwich(bread, score_spread(family, imputed, coef, pull.sampling)))
     cov = widen_for_degrees(cov, errors, pull.sampling, lump + spared)
+    if small_sample and unlabelled.totals is not None:
+        cov = widen_for_clusters(cov, pull, totals)
 
     fit, flags = check_digits(fit, hessian, bread, cov, target)
     if (

@@ -194,3 +194,18 @@ def widen_for_degrees(cov: Array, errors: Array, weight: Array, lump: Array) -> 
     squares = matmul((errors**2 * scale[:, None]) ** 2, weight**2) + (lump * scale) ** 2
     inflation = (1 - 2 * jnp.minimum(squares / 2, 1 / _MIN_DEGREES)) ** -0.5
     return cov * inflation * inflation[:, None]
+
+
+def widen_for_clusters(cov: Array, pull: Pull, totals: Array) -> Array:
+    """The same for clusters whose parts in a variance are more unequal than t intervals assume.
+
+    Normal totals of G equal clusters give squared shares that add up to 3/G. It fades with the unlabelled
+    share of the pool, so that a census has the errors of other survey software.
+    """
+    deviations, factor = pull.survey.deviations(totals)
+    parts = pull.bread.times(deviations) ** 2 * factor
+    shares = parts * ratio(1.0, parts.sum(1))[:, None]
+    excess = (shares**2).sum(1) - 3 / (factor > 0).sum().astype(cov.dtype)
+    unlabelled = ratio((pull.rows.weight * pull.unsure).sum(), pull.rows.weight.sum())
+    inflation = (1 - unlabelled * jnp.clip(2 * excess, 0.0, 2 / _MIN_DEGREES)) ** -0.5
+    return cov * inflation * inflation[:, None]

@@ -53,11 +53,15 @@ class Survey(NamedTuple):
 
     def meat(self, totals: Array) -> Array:
         """Σ n/(n − 1) Σ (z − z̄)(z − z̄)ᵀ over the strata, and the totals z of their n clusters."""
+        return gram(*self.deviations(totals))
+
+    def deviations(self, totals: Array) -> tuple[Array, Array]:
+        """Each cluster's z − z̄, (p, clusters), and its n/(n − 1)."""
         real, stratum = self.stratum >= 0, jnp.maximum(self.stratum, 0)
         counts = jnp.zeros(len(totals), jnp.int32).at[stratum].add(real)[stratum].astype(totals.dtype)
         means = jnp.zeros_like(totals).at[stratum].add(totals)[stratum] / jnp.maximum(counts, 1)[:, None]
         # A stratum of one cluster has no variance to show, and 0 · ∞ says so.
-        return gram((totals - means).T, jnp.where(real, counts / (counts - 1), 0.0))
+        return (totals - means).T, jnp.where(real, counts / (counts - 1), 0.0)
 
 
 INDEPENDENT = Survey()

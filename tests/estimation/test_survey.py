@@ -1,5 +1,7 @@
 """Clusters, strata, weights and trials on arrays, against statsmodels, svy and the pure kernels."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
@@ -95,7 +97,17 @@ def test_the_pure_kernel_gives_the_methods_corrected_errors(pool):
     same = {"survey_weights": design["weights"], "cluster": CLUSTER, "strata": STRATUM, "small_sample": True}
     with jax.enable_x64(True):
         estimate = jax.jit(lambda X: core.fit("binomial", X, y, 2.0 * drawn, **same))(X)
-    np.testing.assert_allclose(estimate.cov, result.cov, rtol=1e-7)
+    # Centring moves the intercept, and with it that one's allowance for unequal clusters.
+    np.testing.assert_allclose(estimate.cov[1:, 1:], result.cov[1:, 1:], rtol=1e-7)
+
+
+def test_one_dominant_cluster_widens_an_interval_unless_every_row_is_labelled(pool):
+    X, y, _, _ = pool
+    # One cluster's outcomes lie far from the rest, so that it holds nearly all of the mean's variance.
+    y, drawn = y + 50 * (CLUSTER == 1), np.arange(ROWS) // CLUSTERS % 2 == 0
+    fit = jax.jit(partial(core.fit, "gaussian", X[:, :1], y, cluster=CLUSTER), static_argnames="small_sample")
+    ratios = [fit(w, small_sample=True).cov / fit(w).cov for w in (2.0 * drawn, np.ones(ROWS))]
+    np.testing.assert_allclose(np.ravel(ratios), [1 / (1 - 0.5 * 0.5), 1], rtol=1e-3)
 
 
 def test_the_design_follows_the_weights(pool):
