@@ -45,26 +45,31 @@ class Block(NamedTuple):
     def field(self, name: str) -> np.ndarray:
         return np.array([getattr(group, name) for group in self.groups])
 
-
-def _interval(scale: str, value: Any, se: Any, size: Any, reach: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Wilson's for a share, Fisher's for a correlation, and otherwise Wald's, of `reach` standard errors."""
-    if scale == SHARE:
-        pull = reach**2 / size
-        centre, half = value + pull / 2, np.sqrt(pull * value * (1 - value) + pull**2 / 4)
-        lower, upper = (np.clip((centre + sign * half) / (1 + pull), 0, 1) for sign in (-1, 1))
-    elif scale == CORRELATION:
-        limit = np.clip(1 - se, 0, 1 - 1e-15)
-        centre = np.clip(value, -limit, limit)
-        lower, upper = (np.tanh(np.arctanh(centre) + sign * reach * se / (1 - centre**2)) for sign in (-1, 1))
-    else:
-        lower, upper = value - reach * se, value + reach * se
-    return np.minimum(lower, value), np.maximum(upper, value)
+    def interval(self, reach: Any, among: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Wilson's for a share, Fisher's for a correlation, and else Wald's, of `reach` standard errors."""
+        value, se, size, skew = (self.field(name)[among] for name in ("estimate", "se", "size", "skew"))
+        if self.measure.scale == SHARE:
+            pull = reach**2 / size
+            centre, half = value + pull / 2, np.sqrt(pull * value * (1 - value) + pull**2 / 4)
+            lower, upper = (np.clip((centre + sign * half) / (1 + pull), 0, 1) for sign in (-1, 1))
+        elif self.measure.scale == CORRELATION:
+            limit = np.clip(1 - se, 0, 1 - 1e-15)
+            centre = np.clip(value, -limit, limit)
+            # A few gross errors decide a high correlation, and a sample that has too few of them also shows
+            # too little variance. So their side reaches as far as a score interval with that skewness does.
+            leans = (np.maximum(sign * skew * reach / 2, 0) for sign in (-1, 1))
+            below, above = (reach * se / (1 - centre**2) * (lean + np.hypot(1, lean)) for lean in leans)
+            lower, upper = np.tanh(np.arctanh(centre) - below), np.tanh(np.arctanh(centre) + above)
+        else:
+            lower, upper = value - reach * se, value + reach * se
+        return np.minimum(lower, value), np.maximum(upper, value)
 
 
 def _differences(block: Block, groups: Sequence[str], level: float) -> pd.DataFrame:
     """Each pair's interval is put together from the two groups' own (Newcombe 1998; Zou & Donner 2008)."""
     versus, group = (index + 1 for index in np.triu_indices(len(groups) - 1, 1))
-    value, se, size, df = (block.field(name)[[group, versus]] for name in ("estimate", "se", "size", "df"))
+    pairs = np.stack([group, versus])
+    value, se, df = (block.field(name)[pairs] for name in ("estimate", "se", "df"))
     with np.errstate(all="ignore"):
         correlation = np.clip(np.nan_to_num(block.covariance[group, versus] / se.prod(0)), -1, 1)
 
@@ -72,7 +77,7 @@ def _differences(block: Block, groups: Sequence[str], level: float) -> pd.DataFr
         return np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0))
 
     def margins(reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        below, above = np.abs(_interval(block.measure.scale, value, se, size, reach) - value)
+        below, above = np.abs(block.interval(reach, pairs) - value)
         return joined(below[0], above[1]), joined(above[0], below[1])
 
     # The p-value is one less the level whose interval just reaches zero, so the two never disagree.
@@ -124,8 +129,8 @@ class Answers:
         """A row for each measure and group, of which the first is "(all)"."""
         frames = []
         for block in self.blocks:
-            value, se, size, df = map(block.field, ("estimate", "se", "size", "df"))
-            lower, upper = _interval(block.measure.scale, value, se, size, critical_value(level, df))
+            value, se, df = map(block.field, ("estimate", "se", "df"))
+            lower, upper = block.interval(critical_value(level, df))
             columns = {"group": self.groups, "estimate": value, "se": se, "lower": lower, "upper": upper}
             columns |= {"df": df, **{name: block.field(name) for name in ("labels", "rows", "status")}}
             if self.question == "mean":
@@ -156,7 +161,8 @@ class Answers:
     def _table(self, frame: pd.DataFrame, title: str) -> tuple[list[str], list[tuple[str, ...]]]:
         numbers = ["estimate", "se", "lower", "upper"]
         numbers += ["naive"] if "naive" in frame and frame["naive"].notna().any() else []
-        columns: dict[str, Any] = dict(zip(numbers, lined_up(frame[numbers], frame[["se"]]).T, strict=True))
+        scales = frame["se"].where(frame["se"] > 0, frame["estimate"].abs() / 10).replace(0, 0.1).to_frame()
+        columns: dict[str, Any] = dict(zip(numbers, lined_up(frame[numbers], scales).T, strict=True))
         if "p_value" in frame:
             columns["p"] = frame["p_value"].map(p_text)
         else:

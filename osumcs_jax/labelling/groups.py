@@ -54,8 +54,11 @@ class CheapColumns:
 
     def _levels(self, by: str) -> pd.Categorical:
         if is_condition(by) and not matching_columns(self._reader.header, by):
-            unknown = self._inputs(_condition(by)).isna().any(axis=1)
-            return pd.Categorical.from_codes(np.where(unknown, -1, self.chosen(by)), pd.Index(["no", "yes"]))
+            condition, levels = _condition(by), np.full(self._size, -1)
+            inputs = self._inputs(condition)
+            known = inputs.notna().all(axis=1).to_numpy()
+            levels[known] = _subgroup(condition, inputs[known], self._reader.codes(condition.uses))
+            return pd.Categorical.from_codes(levels, pd.Index(["no", "yes"]))
         column = self.read(by, Use(category=True))
         return pd.Categorical(column.array if is_category(column) else column)
 

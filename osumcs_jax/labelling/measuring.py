@@ -39,7 +39,11 @@ class Values(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """`size` is the number of independent yes/no labels that would give a share the same precision."""
+    """An estimate, with what its interval needs.
+
+    `size` is the number of independent yes/no labels that would give a share the same precision, and `skew`
+    the skewness that labelling gives the estimate.
+    """
 
     rows: int
     labels: int
@@ -48,6 +52,7 @@ class Measured(NamedTuple):
     se: float = np.nan
     size: float = np.nan
     df: float = np.nan
+    skew: float = 0.0
 
 
 class _Misses(NamedTuple):
@@ -141,7 +146,8 @@ def _measure(
     se = np.sqrt(variance + added * by_labelling**2)
     size = _equivalent_size(fit, variance, added, in_all) if measure.scale == SHARE else np.nan
     status = THIN_MARK if thin or few_clusters else OK
-    return Measured(len(rows), labels, status, fit.value, se, size, df), influence
+    skew = np.nan_to_num(shares @ (inverse * error) / se**3) * weighing.small_sample
+    return Measured(len(rows), labels, status, fit.value, se, size, df, skew), influence
 
 
 def _equivalent_size(fit: Linearised, variance: float, added: float, jump: float) -> float:

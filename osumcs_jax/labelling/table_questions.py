@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from osumcs_jax.formulas.cells import as_frame
+from osumcs_jax.formulas.cells import as_frame, find_column, is_category, read_numbers
 from osumcs_jax.formulas.pool_tables import unused_name
 from osumcs_jax.labelling.answers import Answers
 from osumcs_jax.labelling.engine import Engine
@@ -77,6 +77,10 @@ def _column_study(
     if not isinstance(column, str) or "~" in column or "`" in column:
         raise ValueError(f"Name the labelled column, as in 'obese', not {column!r}. Groups go in by=.")
     settings, table = Settings(method, target, options=options or Options()), as_frame(data)
+    labels = table.iloc[:, find_column(list(table.columns), column)]
+    if not (kinds or is_category(labels)):  # A study has to go by the surrogate, but here the labels tell.
+        numbers, words = read_numbers(labels, yes_no=True)
+        kinds = {column: "number"} if np.isfinite(numbers).sum() > words.sum() else None
     outcome, id = (unused_name(name, [column, *table.columns]) for name in ("nothing", "row"))
     table = table.assign(**{outcome: 0.0, id: np.arange(len(table))})
     roles = {"costly": {column: surrogate}, "kinds": kinds, "extra": extra, "id": id}

@@ -200,6 +200,21 @@ def test_a_constant_surrogate_has_no_correlation(data):
     assert found["status"].tolist() == ["ok", "undefined"] and np.isnan(found["estimate"][1])
 
 
+def test_a_surrogate_that_never_says_yes_has_no_positive_predictive_value(data):
+    table = hidden(data, 300)[0].assign(guess=0)
+    with pytest.warns(UserWarning, match="no estimate of 'ppv'|same on every row"):
+        answers = accuracy_from_table("obese", table, surrogate="guess", method="uniform")
+    assert keyed(answers, "measure").loc["sensitivity", "estimate"] == 0
+    assert "ppv (no labels)" in answers.summary()
+
+
+def test_the_labels_of_a_table_tell_their_kind(data):
+    number = mean_from_table("bmi", data, surrogate="obese_self").to_frame()
+    yes_no = mean_from_table("obese", data, surrogate="size_self").to_frame()
+    assert number.loc[0, ["measure", "estimate"]].tolist() == ["mean", pytest.approx(data["bmi"].mean())]
+    assert yes_no["measure"].tolist() == ["prevalence"] and yes_no["naive"].isna().all()
+
+
 def test_no_event_gives_wilsons_interval(data):
     table, _ = hidden(data.assign(obese=0), 200)
     found = mean_from_table("obese", table, method="uniform").to_frame()
