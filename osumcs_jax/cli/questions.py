@@ -139,7 +139,8 @@ def _ask_table(question: str, flags: dict[str, Any]) -> "Answers":
     conventions = {name: flags[name] for name in ("encoding", "decimal", "sheet")}
     with waiting(f"Reading {printable(flags['data'])}"):
         table = read_table(flags["data"], columns, text=text, **conventions)
-    asked = {name: flags[name] for name in _TABLE_ARGUMENTS} | {"kinds": parse_pairs(flags["kind"])}
+    asked = {name: flags[name] for name in _TABLE_ARGUMENTS}
+    asked["kinds"] = parse_pairs(flags["kind"])
     if question == "mean":
         return mean_from_table(flags["mean"], table, **asked)
     return accuracy_from_table(flags["accuracy"], table, threshold=flags["threshold"], **asked)
@@ -208,5 +209,5 @@ def accuracy(
     reports.check(path, data)
     conventions = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
     asked = {"column": column, "by": by, "subset": subset, "adjust_missing": adjust_missing}
-    asked |= {"surrogate": surrogate, "threshold": threshold}
-    reports.deliver(partial(_ask_study, "accuracy", path, data, conventions, **asked))
+    ask = partial(_ask_study, "accuracy", path, data, conventions, **asked)
+    reports.deliver(partial(ask, surrogate=surrogate, threshold=threshold))

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from osumcs_jax.estimation.intervals import critical_value
 from osumcs_jax.estimation.summaries import THIN_MARK
-from osumcs_jax.labelling.measures import CORRELATION, SHARE, Measure
+from osumcs_jax.labelling.measures import CORRELATION, SHARE
 from osumcs_jax.labelling.measuring import NO_LABELS, OK, UNDEFINED, Measured
 from osumcs_jax.markup import html_table, html_view
 from osumcs_jax.messages import counted, listed, printable, quoted
@@ -29,7 +29,8 @@ _LEAST_LOG_P, _HALVINGS, _NEARLY_NORMAL = -70.0, 32, 1e12
 class Block(NamedTuple):
     """One measure: of all rows, then of each group. Only `covariance`'s off-diagonal entries are used."""
 
-    measure: Measure
+    measure: str
+    scale: str
     groups: list[Measured]
     covariance: np.ndarray
     column: str
@@ -40,7 +41,7 @@ class Block(NamedTuple):
     @property
     def names(self) -> dict[str, Any]:
         own = {"column": self.column, "surrogate": self.surrogate, "category": self.category}
-        return own | {"measure": self.measure.name}
+        return own | {"measure": self.measure}
 
     def field(self, name: str) -> np.ndarray:
         return np.array([getattr(group, name) for group in self.groups])
@@ -48,11 +49,11 @@ class Block(NamedTuple):
     def interval(self, reach: Any, among: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Wilson's for a share, Fisher's for a correlation, and else Wald's, of `reach` standard errors."""
         value, se, size, skew = (self.field(name)[among] for name in ("estimate", "se", "size", "skew"))
-        if self.measure.scale == SHARE:
+        if self.scale == SHARE:
             pull = reach**2 / size
             centre, half = value + pull / 2, np.sqrt(pull * value * (1 - value) + pull**2 / 4)
             lower, upper = (np.clip((centre + sign * half) / (1 + pull), 0, 1) for sign in (-1, 1))
-        elif self.measure.scale == CORRELATION:
+        elif self.scale == CORRELATION:
             limit = np.clip(1 - se, 0, 1 - 1e-15)
             centre = np.clip(value, -limit, limit)
             # A few gross errors decide a high correlation, and a sample that has too few of them also shows
@@ -134,7 +135,7 @@ class Answers:
             columns = {"group": self.groups, "estimate": value, "se": se, "lower": lower, "upper": upper}
             columns |= {"df": df, **{name: block.field(name) for name in ("labels", "rows", "status")}}
             if self.question == "mean":
-                columns["naive"] = block.naive or np.nan
+                columns["naive"] = block.naive or [np.nan] * len(self.groups)
             frames.append(pd.DataFrame(block.names | columns))
         return pd.concat(frames, ignore_index=True)
 

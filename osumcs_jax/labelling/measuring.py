@@ -114,7 +114,7 @@ def _measure(
     totals = weight * (expected + inverse * (seen - expected))
     fit = measure.evaluate(totals, s)
     bases = [(weight * (base * seen).sum(0), (base * totals).sum()) for base in fit.bases]
-    labels = min(np.count_nonzero(part) for part, _ in bases)
+    labels = min(int(np.count_nonzero(part)) for part, _ in bases)
     if not (labels and np.isfinite(fit.gradient).all()):
         return Measured(len(rows), labels, UNDEFINED if labels else NO_LABELS), nothing
 
@@ -142,6 +142,8 @@ def _measure(
         max(np.nan_to_num(inverse * (inverse - own) @ move**2 / (inverse @ move)), least)
         for own in (1, not weighing.population)
     )
+    if weighing.population and not in_all:  # No label matters if the surrogate never varies, but it might.
+        in_all = 1 / labels
     added = _ADDED_MISSES * unsure * weighing.small_sample
     se = np.sqrt(variance + added * by_labelling**2)
     size = _equivalent_size(fit, variance, added, in_all) if measure.scale == SHARE else np.nan

@@ -98,7 +98,9 @@ class _Inquiry:
     def block(self, measure: Measure, values: Values, s: np.ndarray | None, **names: Any) -> Block:
         """A measure in every group, on the rows that have the surrogate `s` if it needs one."""
         groups = [rows if s is None else rows[~np.isnan(s[rows])] for rows in self.groups.values()]
-        return Block(measure, *measure_groups(measure, values, s, self.weighing, groups), **names)
+        return Block(
+            measure.name, measure.scale, *measure_groups(measure, values, s, self.weighing, groups), **names
+        )
 
     def naive(self, s: np.ndarray | None) -> list[float] | None:
         if s is None:
@@ -148,7 +150,9 @@ def _stand_ins(column: _Column, surrogate: pd.Series | None) -> Sequence[np.ndar
         codes = _level_codes(surrogate, column.levels)
         return nothing if codes is None else _indicators(codes, len(column.levels))
     s = surrogate_numbers(surrogate)
-    return nothing if s is None or (column.parts[0].binary and ((s < 0) | (s > 1)).any()) else [s]
+    if s is None or (((s < 0) | (s > 1)).any() if column.parts[0].binary else is_binary(s)):
+        return nothing
+    return [s]
 
 
 def mean_of(
@@ -236,7 +240,7 @@ def accuracy_of(
                 faults.append(f"The accuracy of {quoted(name)} leaves out {counted(gaps, 'row')} without it.")
     if not blocks:
         raise ValueError(" ".join(faults))
-    if threshold is not None and not any(block.measure is measures.AUC for block in blocks):
+    if threshold is not None and not any(block.measure == measures.AUC.name for block in blocks):
         raise ValueError(
             "A threshold cuts a numeric surrogate of a yes/no column, and there is none. Leave it out."
         )

@@ -1,5 +1,7 @@
 """The plain questions, against closed forms in NumPy, statsmodels and scikit-learn."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -204,15 +206,19 @@ def test_a_surrogate_that_never_says_yes_has_no_positive_predictive_value(data):
     table = hidden(data, 300)[0].assign(guess=0)
     with pytest.warns(UserWarning, match="no estimate of 'ppv'|same on every row"):
         answers = accuracy_from_table("obese", table, surrogate="guess", method="uniform")
-    assert keyed(answers, "measure").loc["sensitivity", "estimate"] == 0
-    assert "ppv (no labels)" in answers.summary()
+    found = keyed(answers, "measure").loc["sensitivity"]
+    assert (found.estimate, found.upper) == pytest.approx(
+        proportion_confint(0, found.labels, method="wilson")
+    )
+    assert "ppv (no labels)" in pickle.loads(pickle.dumps(answers)).summary()
 
 
 def test_the_labels_of_a_table_tell_their_kind(data):
     number = mean_from_table("bmi", data, surrogate="obese_self").to_frame()
     yes_no = mean_from_table("obese", data, surrogate="size_self").to_frame()
     assert number.loc[0, ["measure", "estimate"]].tolist() == ["mean", pytest.approx(data["bmi"].mean())]
-    assert yes_no["measure"].tolist() == ["prevalence"] and yes_no["naive"].isna().all()
+    assert yes_no["measure"].tolist() == ["prevalence"]
+    assert np.isnan([number["naive"][0], yes_no["naive"][0]]).all()
 
 
 def test_no_event_gives_wilsons_interval(data):
