@@ -1,63 +1,30 @@
-"""Error per label and coverage of every method, beside PPI++ and the fit to all labels.
+"""Error per label and coverage of every method, beside two peers and the fit to all labels.
 
-python benchmarks/accuracy.py [real] [paper] [stress] [defaults] [--data FOLDER] [--only NAME]
+python benchmarks/accuracy.py [real] [costly] [extras] [paper] [stress] [defaults] [--data FOLDER] [--only NAME]
 """
 
 import argparse
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-import ppi_py
-from cases import Case, real_cases, stress_cases
+from cases import Case, extra_cases, real_cases, stress_cases
+from costly import costly_accuracy, costly_cases
+from peer_methods import ACTIVE, ppi_plus_plus
 from report import print_table
-from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.model_selection import KFold
 
 import osumcs_jax as ox
 from osumcs_jax.simulation.paper_scenarios import SCENARIOS
 
 PILOTED = ["osumc", "osumcs", "efficient"]
-_PPI = {
-    "binomial": ppi_py.ppi_logistic_pointestimate,
-    "gaussian": ppi_py.ppi_ols_pointestimate,
-    "poisson": ppi_py.ppi_poisson_pointestimate,
-}
 _OTHER_SCALE = ("obese-bmi", "superconductivity")
 Row = dict[str, object]
 
 
-def calibrate(family: str, features: np.ndarray, y: np.ndarray, labelled: np.ndarray) -> np.ndarray:
-    """Predictions of y from the surrogate and covariates, cross-fitted within the labelled rows."""
-    features = (features - features.mean(0)) / np.where(features.std(0) > 0, features.std(0), 1)
-    predicted, own = np.zeros(len(y)), np.zeros(len(labelled))
-    for train, test in KFold(5).split(labelled):
-        model = LogisticRegression(C=10) if family == "binomial" else Ridge(0.1)
-        model.fit(features[labelled[train]], y[labelled[train]])
-        fold = model.predict_proba(features)[:, 1] if family == "binomial" else model.predict(features)
-        predicted += fold / 5
-        own[test] = fold[labelled[test]]
-    predicted[labelled] = own
-    return predicted
-
-
-def ppi_errors(case: Case, truth: np.ndarray, replications: int, seed: int) -> pd.Series:
-    """PPI++ on a uniform sample as large as the pilot and budget together."""
-    scenario, errors = case.scenario, []
-    for replication in range(replications):
-        random = np.random.default_rng([seed, replication])
-        data = scenario.generate(random, scenario.pool_size)
-        X, y, s = (np.asarray(data[key], float) for key in "Xys")
-        rows, rest = np.split(random.permutation(len(y)), [case.pilot_size + case.budget])
-        if scenario.name in _OTHER_SCALE:
-            s = calibrate(scenario.family.name, np.column_stack([X, s]), y, rows)
-        coef = _PPI[scenario.family.name](X[rows], y[rows], s[rows], X[rest], s[rest])
-        errors.append(((coef - truth) ** 2).sum())
-    return pd.Series(errors)
-
-
-def run(case: Case, methods: list[str], replications: int, seed: int) -> tuple[ox.Runs, pd.DataFrame]:
+def run(
+    case: Case, methods: list[str | ox.Method], replications: int, seed: int
+) -> tuple[ox.Runs, pd.DataFrame]:
     """The runs, and their summary with each method's lowest coverage of a coefficient and worst error."""
     runs = ox.sweep(
         case.scenario, methods, [case.budget], case.pilot_size, replications, seed, waves=case.waves
@@ -69,10 +36,10 @@ def run(case: Case, methods: list[str], replications: int, seed: int) -> tuple[o
     )
 
 
-def ratio(mean: float, error: float, base: pd.Series) -> str:
-    """With the Monte Carlo errors of both means, taken as independent."""
-    value = mean / base["mse"]
-    return f"{value:.3f} ± {value * np.hypot(error / mean, base['mse_se'] / base['mse']):.3f}"
+def ratio(runs: ox.Runs, method: str, baseline: str, digits: int = 3) -> str:
+    """With the Monte Carlo error of a paired comparison."""
+    row = runs.compare(baseline).set_index("method").loc[method]
+    return f"{row['ratio']:.{digits}f} ± {row['ratio_mcse']:.{digits}f}"
 
 
 def coverage(row: pd.Series) -> str:
@@ -85,18 +52,33 @@ def failures(summary: pd.DataFrame) -> str:
 
 def real(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]:
     for name, case in cases.items():
-        runs, summary = run(case, ["uniform_total", *PILOTED], replications, seed)
-        base, ppi = summary.loc["uniform_total"], ppi_errors(case, runs[name].truth[0], replications, seed)
+        peers = [ppi_plus_plus(calibrated=name in _OTHER_SCALE), ACTIVE]
+        runs, summary = run(case, ["uniform_total", *peers, *PILOTED], replications, seed)
         yield {
             "case": name,
             "labels": case.pilot_size + case.budget,
-            "uniform's error": f"{base['mse']:.4g}",
-            **{each: ratio(*summary.loc[each, ["mse", "mse_se"]], base) for each in PILOTED},
-            "PPI++": ratio(ppi.mean(), ppi.sem(), base),
-            "efficient / PPI++": f"{summary.loc['efficient', 'mse'] / ppi.mean():.2f}",
-            **{f"{each} coverage": coverage(summary.loc[each]) for each in PILOTED[1:]},
-            "worst / median error": f"{(summary['worst'] / summary['median_se']).max():.0f}",
+            **{each: ratio(runs, each, "uniform_total") for each in runs.methods[1:]},
+            **{f"efficient / {peer.name}": ratio(runs, "efficient", peer.name, 2) for peer in peers},
+            **{f"{each} coverage": coverage(summary.loc[each]) for each in runs.methods},
             "failed fits": failures(summary),
+        }
+
+
+def extras(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]:
+    """`efficient` with the extra columns, over the same replications without them."""
+    for name, case in cases.items():
+        without = replace(case.scenario, generate=replace(case.scenario.generate, shown=False))
+        both = [
+            run(case._replace(scenario=each), ["efficient"], replications, seed)
+            for each in (case.scenario, without)
+        ]
+        ours, plain = (runs.to_frame()["squared_error"] for runs, _ in both)
+        value = ours.mean() / plain.mean()
+        yield {
+            "extra columns": name,
+            "error over that without": f"{value:.3f} ± {(ours - value * plain).sem() / plain.mean():.3f}",
+            "coverage (lowest)": coverage(both[0][1].loc["efficient"]),
+            "failed fits": failures(both[0][1]),
         }
 
 
@@ -123,11 +105,11 @@ def paper(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]
 
 def stress(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]:
     for name, case in cases.items():
-        summary = run(case, ["uniform_total", "efficient"], replications, seed)[1]
+        runs, summary = run(case, ["uniform_total", "efficient"], replications, seed)
         ours = summary.loc["efficient"]
         yield {
             "difficulty": name,
-            "error / uniform's": ratio(ours["mse"], ours["mse_se"], summary.loc["uniform_total"]),
+            "error / uniform's": ratio(runs, "efficient", "uniform_total", 2),
             "coverage (lowest)": coverage(ours),
             "failed fits": failures(summary),
         }
@@ -149,7 +131,9 @@ def defaults(cases: dict[str, Case], replications: int, seed: int) -> Iterator[R
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["real", "paper", "stress", "defaults"])
+    parser.add_argument(
+        "parts", nargs="*", default=["real", "costly", "extras", "paper", "stress", "defaults"]
+    )
     parser.add_argument("--data", type=Path, help="the folder of the data sets that are not bundled")
     parser.add_argument("--only", metavar="NAME", help="one case or scenario")
     parser.add_argument("--replications", type=int, help="by default 400, and 200 in the paper's scenarios")
@@ -158,6 +142,8 @@ def main() -> None:
     simulated = {name: Case(ox.scenario(name)) for name in SCENARIOS}
     parts = {
         "real": (real, real_cases(given.data), 400),
+        "costly": (costly_accuracy, costly_cases(given.data), 400),
+        "extras": (extras, extra_cases(), 200),
         "paper": (paper, simulated, 200),
         "stress": (stress, stress_cases(), 400),
         "defaults": (defaults, {name: simulated[name] for name in ("logistic/nzNormal", "poisson/T3")}, 200),

@@ -94,3 +94,28 @@ def stress_cases() -> dict[str, Case]:
         scenario = ox.Scenario(kind, source, "binomial", coef, pool_size=20_000)
         cases[kind] = Case(scenario, waves=5 if kind == "five waves" else 1)
     return cases
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """A logistic outcome with a surrogate that is wrong one time in ten, and 256 further columns."""
+
+    signal: str
+    shown: bool = True
+
+    def __call__(self, random: np.random.Generator, size: int) -> dict:
+        X, extra = (
+            np.column_stack([np.ones(size), random.normal(size=(size, 3))]),
+            random.normal(size=(size, 256)),
+        )
+        hidden = {"useless": 0, "spread thinly": extra.sum(1) / 16, "one of them": extra[:, 100]}[self.signal]
+        y = (random.random(size) < expit(X[:, 1] + 2 * hidden)).astype(float)
+        s = np.where(random.random(size) < 0.1, 1 - y, y)
+        return {"X": X, "y": y, "s": s} | ({"extra": extra} if self.shown else {})
+
+
+def extra_cases() -> dict[str, Case]:
+    return {
+        signal: Case(ox.Scenario(signal, Embedding(signal), pool_size=8000), 200, 400)
+        for signal in ("useless", "spread thinly", "one of them")
+    }

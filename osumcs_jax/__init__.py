@@ -58,7 +58,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("osumcs-jax")
     if name not in _MODULES:
         raise AttributeError(f"module 'osumcs_jax' has no attribute {name!r}")
-    return getattr(import_module(f"osumcs_jax.{_MODULES[name]}"), name)
+    with import_module("osumcs_jax.runtime.waiting").waiting("Loading", vague=True):
+        return getattr(import_module(f"osumcs_jax.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

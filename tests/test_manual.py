@@ -1,6 +1,7 @@
 """Every example in the docs, the docstrings and `examples/` runs."""
 
 import doctest
+import importlib.util
 import re
 import runpy
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 
 from osumcs_jax.core import kernels, probabilities
 from osumcs_jax.estimation import glm
+from osumcs_jax.methods import method
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,13 +36,15 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_examples(script, tmp_path, monkeypatch, capsys):
+    if "ppi_py" in script.read_text(encoding="utf-8") and not importlib.util.find_spec("ppi_py"):
+        pytest.skip("ppi-python needs scikit-learn below 1.10, so the tests install it on Python 3.11 alone.")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert printed and "nan" not in printed.lower().split()
 
 
-@pytest.mark.parametrize("module", [kernels, probabilities, glm], ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", [kernels, probabilities, glm, method], ids=lambda module: module.__name__)
 def test_docstrings(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed

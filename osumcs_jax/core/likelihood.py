@@ -147,14 +147,20 @@ def total(function: Callable[[Any], Any], parts: Sequence[Part]) -> Any:
     return jax.tree.map(lambda first, *rest: sum(rest, first), *sums)
 
 
+def _sums(*terms: Array) -> Sequence[Array]:
+    """The sum of each, by one product."""
+    stacked = jnp.stack([term.reshape(-1) for term in terms])
+    return list(matmul(stacked, jnp.ones(stacked.shape[1], stacked.dtype)))
+
+
 def expand(family: Family, parts: Sequence[Part], coef: Array, ridge: Array | float = 0.0) -> Expansion:
     """Σ w ℓ − ½ Σ ridge · coef², to second order."""
 
     def expand_rows(rows: Part) -> Expansion:
         value, slope, curvature = row_derivatives(family, rows, coef)
         value, score, curvature = (rows.weight * term for term in (value, slope, curvature))
-        scales = (jnp.abs(term).sum() for term in (value, score * slope, curvature))
-        return Expansion(value.sum(), rows.sums(score), rows.gram(curvature), *scales)
+        objective, *scales = _sums(value, *map(jnp.abs, (value, score * slope, curvature)))
+        return Expansion(objective, rows.sums(score), rows.gram(curvature), *scales)
 
     sums: Expansion = total(expand_rows, parts)
     return sums._replace(

@@ -100,6 +100,6 @@ def _inverse_root(matrix: Array, tolerance: float) -> Array:
 
     if not few_launches():
         return jnp.tril(lax.fori_loop(0, size, eliminate, matrix))
-    for column in range(size):  # The barrier keeps each step to one launch, which nothing computes twice.
+    for column in range(size):  # The barrier keeps XLA from computing a step again in later ones.
         matrix = lax.optimization_barrier(eliminate(column, matrix))
     return jnp.tril(matrix)

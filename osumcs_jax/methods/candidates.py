@@ -23,7 +23,7 @@ _EXCLUDED = 1e12  # A penalty that removes a column, so that all candidates shar
 # to one that leans on the helpers alone, and the stack chooses among them.
 _LINEAR_RIDGES = ((0.05, 0.05, 2.0), (200.0, 2.0, 10.0))
 _GLM_RIDGES = ((0.05, 0.05, _EXCLUDED), (0.5, 0.5, 0.5), (20.0, 0.1, 0.5))
-_STACK_STEPS = 40
+_STACK_STEPS, _LEAST_STACK_GAIN = 40, 1e-4
 
 
 class Basis(NamedTuple):
@@ -74,7 +74,7 @@ def column_scales(basis: Basis, z: Array, used: Array) -> Array:
     return jnp.where(scales > 1e-12 * (jnp.arange(len(z)) >= len(known)), scales, 1.0)
 
 
-def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array) -> Array:
+def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array, start: Array | float = 0.0) -> Array:
     """Coefficients for each ridge and fold. Weights are scaled to mean one, so a ridge counts in rows."""
     used = (rows.weight != 0).sum().astype(rows.x.dtype)
     weight = rows.weight * used / jnp.maximum(rows.weight.sum(), 1e-30)
@@ -85,7 +85,7 @@ def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array) -> Array:
     def fit(ridge: Array, fold: Array) -> Array:
         kept = rows._replace(weight=jnp.where(folds == fold, 0.0, rows.weight))
         # Any coefficients give a valid estimate, so the last iterate serves whatever its status.
-        coef = quick_fit(family, [kept], jnp.zeros_like(ridge), ridge, tolerance=1e-2).coef
+        coef = quick_fit(family, [kept], jnp.zeros_like(ridge) + start, ridge, tolerance=1e-2).coef
         return jnp.where(jnp.isfinite(coef).all(), coef, 0.0)
 
     return jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(ridges, jnp.arange(FOLDS))
@@ -166,12 +166,16 @@ def stack_weights(residuals: Array, weight: Array) -> Array:
     distance = own[:, None] + own - 2 * loss
     distinct = distance > jnp.finfo(loss.dtype).eps ** 0.6 * (own[:, None] + own)
 
-    def transfer(_: Array, shares: Array) -> Array:
-        slope = matmul(loss, shares)
+    def transfer(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shares, steps, _ = state
+        slope = (loss * shares).sum(1)
         drop = slope[:, None] - slope
         amount = jnp.where(distinct, jnp.clip(drop / distance, 0.0, shares[:, None]), 0.0)
-        source, sink = jnp.divmod(jnp.argmax(amount * (2 * drop - amount * distance)), len(shares))
-        return shares.at[source].add(-amount[source, sink]).at[sink].add(amount[source, sink])
+        gain = amount * (2 * drop - amount * distance)
+        moved = jnp.where(jnp.arange(gain.size).reshape(gain.shape) == jnp.argmax(gain), amount, 0.0)
+        worthwhile = gain.max() > _LEAST_STACK_GAIN * own.min()
+        return shares + (moved.T - moved).sum(1), steps + 1, worthwhile
 
     best = jax.nn.one_hot(jnp.argmin(own), len(loss), dtype=loss.dtype)
-    return lax.fori_loop(0, _STACK_STEPS, transfer, best)
+    start = best, jnp.int32(0), jnp.bool_(True)
+    return lax.while_loop(lambda state: state[2] & (state[1] < _STACK_STEPS), transfer, start)[0]

@@ -85,12 +85,15 @@ def _mix_shapes(
     used = training.table.used
     z, weight = columns(family, basis, training.sample), used.astype(squares.dtype)
     ridge = (_TREND_RIDGE_ROWS * column_scales(basis, z, used)).at[0].set(1e-3)
-    trend = cross_fit(POISSON, Rows(z, jnp.sqrt(squares), weight), fold_of(training.table.rows), ridge[None])
+    sizes = Rows(z, jnp.sqrt(squares), weight)
+    typical = (weight * sizes.y).sum() / jnp.maximum(weight.sum(), 1)
+    start = jnp.zeros_like(ridge).at[0].set(jnp.log(jnp.maximum(typical, 1e-3)))
+    trend = cross_fit(POISSON, sizes, fold_of(training.table.rows), ridge[None], start)
 
     def shapes(rows: Pool, positions: Array, mean: Array, disagreement: Array, forest: Array) -> Array:
         log_size = by_fold(trend, columns(family, basis, rows), fold_of(positions))[0]
-        sizes = [jnp.ones_like(mean), jnp.exp(jnp.minimum(log_size, 2.0)), forest.clip(0), disagreement]
-        general = [size.astype(mean.dtype) ** 2 for size in sizes]
+        spreads = [jnp.ones_like(mean), jnp.exp(jnp.minimum(log_size, 2.0)), forest.clip(0), disagreement]
+        general = [size.astype(mean.dtype) ** 2 for size in spreads]
         return jnp.stack([*general, *_support_shapes(family.support, mean)])
 
     table = training.table

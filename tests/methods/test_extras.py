@@ -46,7 +46,7 @@ def test_a_users_model_still_sees_every_column(wide):
 
     y = extra.sum(1)
     history = ox.History(X[:50], y[:50], X[:50, 1] ** 2, extra[:50])
-    options = ox.Options(outcome_model=Watching(1e-3))
+    options = ox.Options(outcome_model=Watching(1e-3), small_sample=False)
     assert variance(X, y, X[:, 1] ** 2, extra, options=options, history=history) < 1e-4
     assert min(widths) > WIDTH
 
