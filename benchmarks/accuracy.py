@@ -1,6 +1,7 @@
 """Error per label and coverage of every method, beside two peers and the fit to all labels.
 
-python benchmarks/accuracy.py [real] [costly] [extras] [paper] [stress] [defaults] [--data FOLDER] [--only NAME]
+python benchmarks/accuracy.py [real] [costly] [extras] [paper] [stress] [defaults]
+    [--data FOLDER] [--only NAME]
 """
 
 import argparse

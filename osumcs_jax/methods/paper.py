@@ -6,16 +6,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from osumcs_jax.core.augmented import Surrogate, augmented_estimate, converged_coef, surrogate_totals
 from osumcs_jax.core.blocks import Pool, map_blocks, shift, take_rows
 from osumcs_jax.core.estimators import Estimate, weighted_estimate
 from osumcs_jax.core.families import Family
+from osumcs_jax.core.launches import few_launches
 from osumcs_jax.core.likelihood import Rows, pair_products
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.core.newton import Solution, newton, newton_from_guess, quick_fit
 from osumcs_jax.core.scores import expected_curvature, score_scale
+from osumcs_jax.core.status import Status
 from osumcs_jax.core.survey import Survey
 from osumcs_jax.methods.batch import Batch, Design, Labelled, each_budget
 from osumcs_jax.methods.census import fit_every_row
@@ -227,10 +229,19 @@ def _training_table(
 def _solve(family: Family, line_search: bool, sample: _Sample, labelled: Labelled, start: Array) -> Solution:
     solve = newton_from_guess if line_search else partial(newton, line_search=False)
 
-    def for_budget(weight: Array) -> Solution:
-        return solve(family, [sample.survey.weigh(sample.rows(labelled.y, weight))], start)
+    def for_budget(rows: Rows, guess: Array, weight: Array) -> Solution:
+        return solve(family, [sample.survey.weigh(rows._replace(weight=weight))], guess)
 
-    return each_budget(for_budget, labelled.weight)
+    rows = sample.rows(labelled.y, labelled.weight)
+    if few_launches() or family.quadratic or not line_search or len(labelled.weight) == 1:
+        return each_budget(partial(for_budget, rows, start), labelled.weight)
+
+    # The samples are nested, so each fit is a close start for the next.
+    def in_turn(guess: Array, weight: Array) -> tuple[Array, Solution]:
+        fit = for_budget(rows._replace(products=None), guess, weight)
+        return jnp.where(fit.status == Status.CONVERGED.value, fit.coef, guess), fit
+
+    return lax.scan(in_turn, start, labelled.weight)[1]
 
 
 @kernel(static=("family", "target", "small_sample", "census"))

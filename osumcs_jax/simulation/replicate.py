@@ -21,8 +21,8 @@ from osumcs_jax.simulation.sampler import Chances, IndependentSampler
 from osumcs_jax.simulation.scenarios import Replay
 from osumcs_jax.simulation.sweep_file import Record, join_records
 
-# Budgets are vmapped in groups of this size, so that one compiled shape serves any list of them.
-_BUDGET_GROUP = 4
+# The most budgets in one call of an estimator, whose working memory grows with them.
+_BUDGET_GROUP = 12
 
 
 class _Fits(NamedTuple):
@@ -125,8 +125,11 @@ class Replications:
         run_waves(recipe, sampler, pilot_size, schedule)
         sizes, start, parts = schedule[-1], sampler.start, []
         totals = [size + pilot_size * recipe.spending.keeps_pilot for size in sizes]
-        for group in budget_groups(totals, recipe.estimator.reach):
-            filled = group if len(group) == 1 else (group + group[-1:] * _BUDGET_GROUP)[:_BUDGET_GROUP]
+        groups = budget_groups(totals, recipe.estimator.reach)
+        longest = max(map(len, groups))
+        for group in groups:
+            # A short group repeats a budget rather than compile another shape.
+            filled = group if len(group) == 1 else (group + group[-1:] * longest)[:longest]
             labelled, spent = sampler.samples([sizes[place] for place in filled])
             estimate, spent = jax.device_get((recipe.estimator(batch, labelled, start), spent))
             parts.append((estimate, spent, len(group)))

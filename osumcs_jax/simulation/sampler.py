@@ -84,7 +84,7 @@ class IndependentSampler:
         self._pilot_size = self._total = size
 
     def consult(self, design: Step, *, pilot_only: bool) -> Design:
-        if self._labelled is None:
+        if self._labelled is None and (design.learns or self._waves > 1):
             self.draw_pilot(0)
         if not self._wave:
             return design(self._batch, self._labelled)
@@ -105,7 +105,7 @@ class IndependentSampler:
                 (*arrays, chances.y), self._progress, self._mix, size[-1], self._total
             )
         else:  # With no earlier probabilities to build on, the budgets need no pass over the pool.
-            paid = self._progress.labelled
+            paid = self._progress.labelled if self._pilot_size else chances.valid
             self._largest = draws.draw_largest((*arrays, chances.y), paid, self._mix, size[-1])
         self._designs.append((design.status, design.safeguards))
         self._wave, self.start = self._wave + 1, design.start
