@@ -145,8 +145,10 @@ def _measure(
     if weighing.population and not in_all:  # No label matters if the surrogate never varies, but it might.
         in_all = 1 / labels
     added = _ADDED_MISSES * unsure * weighing.small_sample
-    se = np.sqrt(variance + added * by_labelling**2)
-    size = _equivalent_size(fit, variance, added, in_all) if measure.scale == SHARE else np.nan
+    se, size = np.sqrt(variance + added * by_labelling**2), np.nan
+    if measure.scale == SHARE:  # The added misses join its denominator too, and no share varies by over 1/2.
+        se = min(np.sqrt(variance + added * (by_labelling / (1 + added * by_labelling)) ** 2), 0.5)
+        size = _equivalent_size(fit, variance, added, in_all)
     status = THIN_MARK if thin or few_clusters else OK
     skew = np.nan_to_num(shares @ (inverse * error) / se**3) * weighing.small_sample
     return Measured(len(rows), labels, status, fit.value, se, size, df, skew), influence

@@ -190,6 +190,7 @@ def test_groups_with_few_labels_or_none_say_so(data):
     found = keyed(answers, "group")
     assert found.loc[["few", "none", "town"], "status"].tolist() == ["few labels", "no labels", "ok"]
     assert found.loc["none", ["estimate", "lower", "upper"]].isna().all()
+    assert 0.2 < found.loc["few", "se"] <= 0.5
     assert found.loc["(missing)", "rows"] == place.isna().sum()
     pair = answers.differences().set_index(["group", "versus"]).loc["town", "none"]
     assert pair["status"] == "no labels" and pair[["estimate", "p_value"]].isna().all()
