@@ -1,14 +1,16 @@
 """Time and memory as the pool or the sweep grows, and the error of float32. Run nothing beside it.
 
-python benchmarks/scale.py [study] [replications] [float32]
+python benchmarks/scale.py [study] [replications] [float32] [--against COMMIT]
 """
 
-import sys
+import argparse
 from collections.abc import Iterator
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
-from measure import first_and_steady, in_new_process, peak_megabytes, seconds
+from measure import Version, first_and_steady, in_new_process, peak_megabytes, seconds, versions
 from report import print_table
 
 import osumcs_jax as ox
@@ -26,12 +28,13 @@ def one_study(rows: int, method: str) -> dict[str, Any]:
     return {**measured, "data": (X.nbytes + s.nbytes + y.nbytes) / 2**20}
 
 
-def study() -> Iterator[Row]:
+def study(among: list[Version]) -> Iterator[Row]:
     for method in ("efficient", "osumcs"):
-        for rows in (10**5, 10**6, 10**7):
-            run = in_new_process("scale", "one_study", rows, method)
+        for rows, version in product((10**5, 10**6, 10**7), among):
+            run = in_new_process("scale", "one_study", rows, method, version=version)
             assert run["answer"]
             yield {
+                "version": version.name,
                 "method": method,
                 "rows": f"{rows:,}",
                 "time": f"{run['steady']:.3g} s",
@@ -92,6 +95,11 @@ def float32() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (study, replications, float32)}
-    for chosen in sys.argv[1:] or parts:
-        print_table(chosen, parts[chosen]())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--against", metavar="COMMIT", help="also measure the large studies at that commit")
+    given = parser.parse_args()
+    with versions(given.against) as among:
+        parts = {"study": partial(study, among), "replications": replications, "float32": float32}
+        for chosen in given.parts or parts:
+            print_table(chosen, parts[chosen]())
