@@ -1,6 +1,6 @@
 """Error per label and coverage of every method, beside two peers and the fit to all labels.
 
-python benchmarks/accuracy.py [real] [costly] [extras] [paper] [stress] [defaults]
+python benchmarks/accuracy.py [real] [costly] [extras] [neighbours] [paper] [stress] [defaults]
     [--data FOLDER] [--only NAME]
 """
 
@@ -43,6 +43,12 @@ def ratio(runs: ox.Runs, method: str, baseline: str, digits: int = 3) -> str:
     return f"{row['ratio']:.{digits}f} ± {row['ratio_mcse']:.{digits}f}"
 
 
+def paired_ratio(errors: pd.Series, base: pd.Series) -> str:
+    """The same for two sweeps of the same replications."""
+    value = errors.mean() / base.mean()
+    return f"{value:.3f} ± {(errors - value * base.to_numpy()).sem() / base.mean():.3f}"
+
+
 def coverage(row: pd.Series) -> str:
     return f"{row['coverage']:.3f} ({row['lowest']:.3f})"
 
@@ -73,13 +79,28 @@ def extras(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row
             run(case._replace(scenario=each), ["efficient"], replications, seed)
             for each in (case.scenario, without)
         ]
-        ours, plain = (runs.to_frame()["squared_error"] for runs, _ in both)
-        value = ours.mean() / plain.mean()
         yield {
             "extra columns": name,
-            "error over that without": f"{value:.3f} ± {(ours - value * plain).sem() / plain.mean():.3f}",
+            "error over that without": paired_ratio(*(runs.to_frame()["squared_error"] for runs, _ in both)),
             "coverage (lowest)": coverage(both[0][1].loc["efficient"]),
             "failed fits": failures(both[0][1]),
+        }
+
+
+def neighbours(cases: dict[str, Case], replications: int, seed: int) -> Iterator[Row]:
+    """The largest budget that may share a smaller one's model, with that sharing and without."""
+    for name, case in cases.items():
+        larger = (case.pilot_size + case.budget) * 5 // 4 - case.pilot_size
+        shared, alone = (
+            ox.sweep(case.scenario, "efficient", budgets, case.pilot_size, replications, seed)
+            .to_frame()
+            .query(f"budget == {larger}")
+            for budgets in ([case.budget, larger], [larger])
+        )
+        yield {
+            "case": name,
+            "error, shared over alone": paired_ratio(shared["squared_error"], alone["squared_error"]),
+            "coverage: shared, alone": f"{shared['coverage'].mean():.3f}, {alone['coverage'].mean():.3f}",
         }
 
 
@@ -133,7 +154,7 @@ def defaults(cases: dict[str, Case], replications: int, seed: int) -> Iterator[R
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=["real", "costly", "extras", "paper", "stress", "defaults"]
+        "parts", nargs="*", default=["real", "costly", "extras", "neighbours", "paper", "stress", "defaults"]
     )
     parser.add_argument("--data", type=Path, help="the folder of the data sets that are not bundled")
     parser.add_argument("--only", metavar="NAME", help="one case or scenario")
@@ -145,6 +166,11 @@ def main() -> None:
         "real": (real, real_cases(given.data), 400),
         "costly": (costly_accuracy, costly_cases(given.data), 400),
         "extras": (extras, extra_cases(), 200),
+        "neighbours": (
+            neighbours,
+            {"obese": real_cases(None)["obese"], "poisson/mzNormal": simulated["poisson/mzNormal"]},
+            200,
+        ),
         "paper": (paper, simulated, 200),
         "stress": (stress, stress_cases(), 400),
         "defaults": (defaults, {name: simulated[name] for name in ("logistic/nzNormal", "poisson/T3")}, 200),

@@ -101,7 +101,7 @@ def _warm_sweeps(run: Run, methods: list[str], repeats: int) -> Iterator[Row]:
         for version, each in zip(run.among, measured, strict=True):
             row[f"{version.name}: warm, cold"] = f"{each['steady']:.2f}, {each['cold']:.1f} s"
             row[f"{version.name}: peak MiB"] = f"{each['peak']:.0f}"
-        yield row | {"speed-up": f"{each['steady'] / ours['steady']:.2f}×" for each in others}
+        yield row | ({"speed-up": f"{others[0]['steady'] / ours['steady']:.2f}×"} if others else {})
 
 
 def paper(run: Run) -> Iterator[Row]:
