@@ -121,7 +121,7 @@ def _allow_for_few(
     sampling, to_error = jnp.maximum(pull.sampling, 0.0), pull.bread.times(left)
     growth = left_out(jnp.maximum(pull.leverage, sampling * projection))
     surprise = ratio(scores.quadratic(matmul(left.T, to_error)), pull.reach) * growth
-    miss = one_more_miss(family, pull, surprise)
+    miss = one_more_miss(family, pull, surprise, target)
     unseen = sandwich(pull.bread, pull.rows.gram(sampling * miss))
     cov += matmul(to_error, matmul(scores.meat(sampling * (growth - 1)), to_error.T)) + unseen
     cov += sandwich(pull.bread, few_labels(pull, surprise + miss, thin, target))

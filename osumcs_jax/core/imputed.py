@@ -33,6 +33,7 @@ from osumcs_jax.core.small_sample import (
     measure_pull,
     no_labels,
     one_more_miss,
+    short_of_labels,
     widen_for_clusters,
     widen_for_degrees,
 )
@@ -141,17 +142,18 @@ def imputed_covariance(
 
     errors, thin = matmul(bread.matrix, left), is_thin(effective_labels(pull, target)).any()
     seen, several = matmul(errors**2, pull.sampling), isinstance(imputed, Completed)
-    lump = spared = jnp.zeros_like(coef)
+    lump = spared = short = jnp.zeros_like(coef)
     if small_sample:
         surprise = ratio(column_sums(errors * left), pull.reach)
-        miss = one_more_miss(family, pull, surprise, flips=not several)
+        miss = one_more_miss(family, pull, surprise, target, flips=not several)
         unseen = labelled.gram(jnp.maximum(pull.sampling, 0.0) * miss)
         meat += unseen + few_labels(pull, surprise + miss, thin, target)
         meat += rarely(thin, lambda: no_labels(pull, hessian, surprise + miss), jnp.zeros_like(meat))
         lump = jnp.diagonal(sandwich(bread, unseen))
         if not several:  # Completions have a spread of their own to go by.
             spared = lucky_groups(pull, surprise, seen + lump)
-    cov = sandwich(bread, meat) + jnp.diag(spared)
+            short = seen * short_of_labels(pull)
+    cov = sandwich(bread, meat) + jnp.diag(spared + short)
     if several:
         cov += _shortfall(seen, sandwich(bread, score_spread(family, imputed, coef, pull.sampling)))
     cov = widen_for_degrees(cov, errors, pull.sampling, lump + spared)

@@ -24,6 +24,10 @@ _FEW_MISSES, _MANY_MISSES = 5.0, 15.0
 _MISS_SIZE, _EXACT = 4.0, 1e-2
 # A squared surprise counts as a miss from about this share of the largest.
 _MODEST = 1e-2
+# Ordinary samples often fall short of a coefficient's information by this share, which is let pass.
+_CHANCE_SHORTFALL = 0.1
+# While one miss has at most this share of a census's variance, unseen ones keep coverage above 0.93.
+_HARMLESS_MISS = 0.75
 # The variance of a level with one label, and with none, in units of what one label would give.
 _ONE_LABEL, _NO_LABEL = 8.0, 100.0
 
@@ -115,12 +119,13 @@ def left_out(leverage: Array) -> Array:
     return (1 - jnp.minimum(leverage, _MAX_LEVERAGE)) ** -2
 
 
-def one_more_miss(family: Family, pull: Pull, surprise: Array, flips: bool = True) -> Array:
+def one_more_miss(family: Family, pull: Pull, surprise: Array, target: str, flips: bool = True) -> Array:
     """What to add to each row's squared `surprise`, in units of ℓ′, for errors that no label has met.
 
     A surrogate that is right on all but a few labelled rows shows next to no variance. So one more miss is
     spread over the rows: with `flips` the other value of a binary outcome, and otherwise two residual
-    standard deviations, or one count if that is more. It fades as misses are seen.
+    standard deviations, or one count if that is more. It fades as misses are seen. For the population,
+    only what the variance of a census cannot absorb is added.
     """
     typical, sampled, binary = pull.dispersion * pull.curvature, pull.sampled, family.support == "binary"
     size = _MISS_SIZE * typical
@@ -134,7 +139,12 @@ def one_more_miss(family: Family, pull: Pull, surprise: Array, flips: bool = Tru
         modest = scaled / (_MODEST * jnp.maximum(scaled.max(), 10 * _EXACT))
         misses = jnp.maximum(misses, jnp.clip(modest - 0.5, 0.0, 1.0).sum())
     share = jnp.clip((_MANY_MISSES - misses) / (_MANY_MISSES - _FEW_MISSES), 0.0, 1.0)
-    return share * size * ratio(1.0, sampled.sum())
+    miss = share * size * ratio(1.0, sampled.sum())
+    if target == "pool":
+        return miss
+    census = (pull.rows.weight * pull.survey.times(pull.slope) ** 2 * pull.reach).sum()
+    whole = (jnp.maximum(pull.sampling, 0.0) * miss * pull.reach).sum()
+    return miss * ratio(jnp.maximum(whole - _HARMLESS_MISS * census, 0.0), whole)
 
 
 def surprise_dispersion(pull: Pull, surprise: Array) -> Array:
@@ -171,6 +181,17 @@ def few_labels(pull: Pull, surprise: Array, thin: Array, target: str) -> Array:
         return pull.rows.gram(_ONE_LABEL * jnp.minimum(pull.leverage, 1.0) ** 2 * pull.curvature * variance)
 
     return rarely(thin, meat, jnp.zeros_like(pull.bread.root))
+
+
+def short_of_labels(pull: Pull) -> Array:
+    """The share to add to each variance of labelling if its rows drew fewer labels than were due.
+
+    Predictions that were fitted to a level's labels move the estimate as the mean of those labels does. With
+    a share r of the labels that were due, its variance is 1/r times the usual one, but the sandwich shows r.
+    """
+    due = pull.bread.diagonal
+    drawn = jnp.where(due > 0, ratio(pull.variances(pull.information), due), 1.0)
+    return jnp.clip(drawn + _CHANCE_SHORTFALL, 0.6, 1.0) ** -2 - 1
 
 
 def no_labels(pull: Pull, hessian: Array, surprise: Array) -> Array:

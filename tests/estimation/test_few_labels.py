@@ -12,6 +12,7 @@ from osumcs_jax.estimation.plausibility import check_probabilities
 
 ROWS = 4000
 RARE, OTHER = np.arange(ROWS) < 30, np.arange(ROWS) % 2 == 0
+FIT_IMPUTED = jax.jit(partial(core.fit_imputed, "gaussian", target="pool", small_sample=True))
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -87,13 +88,26 @@ def test_a_surrogate_that_was_never_wrong_leaves_the_variance_of_one_miss(logist
     np.testing.assert_allclose(result.se**2, 2 * 90 * ((X[drawn] @ bread) ** 2).mean(0), rtol=0.4)
 
 
+def test_a_census_variance_that_absorbs_one_miss_is_left_alone(logistic_pool):
+    X, y, _ = logistic_pool
+    known = np.where(np.arange(ROWS) % 10 == 0, y, np.nan)
+    np.testing.assert_allclose(ox.estimate_from_sample(X, known, y, 0.1).se, ox.fit_glm(X, y).se, rtol=0.01)
+
+
+def test_a_level_with_half_of_its_labels_is_as_uncertain_as_their_mean():
+    position, noise = np.arange(ROWS), np.random.default_rng(0).choice([-1.0, 1.0], ROWS)
+    group = position < 400
+    X, weights = np.column_stack([np.ones(ROWS), group]), 10.0 * (position % np.where(group, 20, 10) == 0)
+    estimate = FIT_IMPUTED(X, noise, np.zeros(ROWS), weights)
+    assert 0.6 / 20 < estimate.cov[1, 1] < 1.2 / 20  # The plain sandwich gives about 0.25/20.
+
+
 def test_a_group_whose_labels_met_no_miss_gets_the_variance_of_one():
     random, group = np.random.default_rng(0), np.arange(ROWS) < 100
     X, y = np.column_stack([np.ones(ROWS), group]), random.normal(size=ROWS)
     predicted = y + ~group * random.choice([-1, 0, 1], ROWS, p=[0.1, 0.8, 0.1])
     weights = 10.0 * (np.arange(ROWS) % 10 == 0)
-    fit = jax.jit(partial(core.fit_imputed, "gaussian", target="pool", small_sample=True))
-    estimate = fit(X, y, predicted, weights)
+    estimate = FIT_IMPUTED(X, y, predicted, weights)
     # Its ten labels should have met about one miss. They get half of that, with few degrees of freedom.
     assert 0.5 * 90 / 100**2 < estimate.cov[1, 1] < 1.2 * 90 / 100**2
 

@@ -12,6 +12,10 @@ from scipy.special import expit
 
 import osumcs_jax as ox
 from osumcs_jax import core
+from osumcs_jax.estimation.drawing import start_sampling, uniform_wave
+from osumcs_jax.estimation.forecast import forecast
+from osumcs_jax.estimation.problem import build_problem
+from osumcs_jax.settings import Settings
 
 ROWS, CLUSTERS, STRATA = 720, 60, 4
 CLUSTER = np.arange(ROWS) % CLUSTERS
@@ -116,6 +120,22 @@ def test_the_design_follows_the_weights(pool):
     result = ox.estimate(X, s, lambda rows: y[rows], "binomial", 60, 200, **design | {"weights": weights})
     heavy = weights[result.rows] > 1
     assert heavy.sum() > 2 * (~heavy).sum()
+
+
+def test_a_plan_for_every_row_expects_the_surveys_errors(pool):
+    X, y, s, design = pool
+    problem = build_problem(X, s, "binomial", **design)
+    sampling = uniform_wave(start_sampling(ROWS), 500, 0)
+    designed, uniform = forecast(problem, Settings(), sampling, np.where(sampling.included, y, np.nan), [220])
+    np.testing.assert_allclose([designed[0], uniform[0]], [ox.fit_glm(X, y, **design).se] * 2, rtol=0.15)
+
+
+def test_nhanes_has_the_errors_of_survey_software(data_folder):
+    table = pd.read_csv(data_folder / "nhanes_survey.csv")
+    X, design = sm.add_constant(table[["bmi", "age", "female"]]), table[["psu", "stratum", "weight"]]
+    result = ox.fit_glm(X, table.hba1c, "gaussian", design.weight, cluster=design.psu, strata=design.stratum)
+    expected = [[4.1287, 0.0278, 0.0161, -0.1008], [0.0502, 0.0015, 0.0006, 0.0215]]
+    np.testing.assert_allclose([result.coef, result.se], expected, atol=5e-5)
 
 
 def test_shares_with_trials_and_rates_that_are_not_whole(pool):
