@@ -120,7 +120,8 @@ class _Walk:
         # JAX's arrays never change, and a jitted function keeps its own traces whatever we do.
         if kind is FrameType or issubclass(kind, jax.Array | _JITTED):
             return _Same(value), []
-        parts = [kind, *gc.get_referents(value), *([vars(value)] if "__dict__" in dir(kind) else [])]
+        # `vars` first: it may create the dictionary, which changes what the collector reports.
+        parts = [kind, *([vars(value)] if "__dict__" in dir(kind) else []), *gc.get_referents(value)]
         if kind.__new__ is object.__new__ or issubclass(kind, _SEE_THROUGH):
             return None, parts
         # A type written in C may hold more than we can see, so another object of it is never the same.
