@@ -91,7 +91,7 @@ def init(
     in_hand = f", {pool.known().sum():,} of them labelled" if known else ""
     say(f"Began {path}, a {family} study of {counted(len(pool.ids), 'row')}{in_hand}.")
     say(f"Terms: {listed(pool.names('x'), most=30)}")
-    if costly:
+    if pool.costly is not None:
         for reader in study._readers():
             say(f"Costly: {quoted(reader.name)}, recorded as {reader.description}.")
     if keep:
@@ -99,7 +99,8 @@ def init(
             f"Kept {listed(map(quoted, pool.names('keep')))} for every row. That is now in the study file: "
             "anyone who has the file can read it."
         )
-    say(f"Next, draw the pilot: osumcs draw {_name(path)} -n SIZE --out wave1.csv")
+    sheet_flags = "--show COLUMN --out wave1.xlsx" if keep else "--out wave1.csv"
+    say(f"Next, draw the pilot: osumcs draw {_name(path)} -n SIZE {sheet_flags}")
 
 
 def draw(

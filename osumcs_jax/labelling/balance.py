@@ -58,8 +58,6 @@ def _comparisons(name: str, column: pd.Series, labelled: np.ndarray) -> Iterator
 
 def imbalance_notes(pool: PoolTables, labelled: np.ndarray) -> list[str]:
     """A warning if the labelled rows differ from the others in what is known of every row."""
-    if labelled.all():
-        return []
     columns = {str(name): column for role in _ROLES for name, column in pool.tables.get(role, {}).items()}
     found = sorted(c for name, column in columns.items() for c in _comparisons(name, column, labelled))
     findings: dict[str, str] = {}

@@ -24,7 +24,11 @@ class Wave(NamedTuple):
 
 @dataclass
 class Contents:
-    """`notes` go into every result, and `fit_seed` fixes a fit's folds. Only a labelled table sets them."""
+    """A study's pool, settings, waves and ledger.
+
+    Only a labelled table sets the last three fields, which no file stores: `notes` go into every result,
+    `doubts` are also warned of, and `fit_seed` fixes a fit's folds.
+    """
 
     pool: PoolTables
     settings: dict[str, Any]
@@ -32,6 +36,7 @@ class Contents:
     waves: list[Wave] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     fit_seed: int = 0
 
     def copy(self) -> Self:

@@ -13,10 +13,10 @@ from osumcs_jax.formulas.cells import as_frame
 from osumcs_jax.formulas.pool_tables import PoolTables
 from osumcs_jax.labelling.analysis import fit_model
 from osumcs_jax.labelling.beginning import begin
-from osumcs_jax.labelling.contents import Wave
+from osumcs_jax.labelling.contents import Contents, Wave
 from osumcs_jax.labelling.engine import Engine
 from osumcs_jax.labelling.ledger import now
-from osumcs_jax.messages import counted, listed, quoted, warn
+from osumcs_jax.messages import counted, listed, quoted
 from osumcs_jax.settings import Options, Settings
 
 if TYPE_CHECKING:
@@ -98,15 +98,14 @@ def table_study(
             f"No row has a label in {listed(map(quoted, pool.costly_names()))}. To choose rows to label, "
             "begin a study with `osumcs init` (Study.from_formula)."
         )
-    notes = []
     if probability is None:
-        probability, notes = labelled.mean(), _random_sample_notes(begun, labelled)
+        probability = labelled.mean()
+        contents = contents if labelled.all() else _as_random_sample(contents, labelled)
     probabilities = _checked_probabilities(pool, pool.vector("probability") if column else probability)
     contents = replace(
         contents,
         pool=replace(pool, tables={role: table for role, table in pool.tables.items() if role != "known"}),
         waves=[Wave(np.flatnonzero(labelled), probabilities, labelled, now())],
-        notes=tuple(notes),
         fit_seed=contents.settings["seed"],
     )
     return Engine(contents, begun.family, begun.settings)
@@ -127,15 +126,11 @@ def _checked_probabilities(pool: PoolTables, given: Any) -> np.ndarray:
     return probabilities
 
 
-def _random_sample_notes(study: Engine, labelled: np.ndarray) -> list[str]:
-    from osumcs_jax.labelling.balance import imbalance_notes
+def _as_random_sample(contents: Contents, labelled: np.ndarray) -> Contents:
+    from osumcs_jax.labelling.balance import imbalance_notes  # scipy.stats is slow to load
 
-    if labelled.all():
-        return []
-    doubts = imbalance_notes(study.contents.pool, labelled)
-    warn(doubts)
     assumption = (
         f"No probabilities were given, so the {labelled.sum():,} labelled rows are taken as a simple random "
         f"sample of the {len(labelled):,}."
     )
-    return [assumption, *doubts]
+    return replace(contents, notes=(assumption,), doubts=tuple(imbalance_notes(contents.pool, labelled)))

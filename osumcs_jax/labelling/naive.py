@@ -14,7 +14,6 @@ from osumcs_jax.labelling.engine import Engine
 from osumcs_jax.labelling.reading import LabelReader, label_readers
 from osumcs_jax.messages import counted, quoted
 from osumcs_jax.settings import Settings
-from osumcs_jax.supports import family_facts
 
 if TYPE_CHECKING:
     from osumcs_jax.estimation.results import Result
@@ -38,15 +37,16 @@ def naive_fit(engine: Engine) -> Result:
     from osumcs_jax.core.families import get_family
 
     pool, family = engine.contents.pool, get_family(engine.family)
-    if family.support == "binary" and pool.costly is None:  # A score from 0 to 1 counts as that share.
-        family = replace(family, support="unit")
-    readers, labels = label_readers(engine.contents, family_facts(family).support), {}
+    takes_scores = family.support == "binary" and pool.costly is None  # as that share of a yes
+    readers, labels = label_readers(engine.contents, "unit" if takes_scores else family.support), {}
     for column, reader in zip(pool.costly_columns(), readers, strict=True):
         if not column.surrogates:
             raise ValueError(f"There is no naive fit, since {quoted(column.name)} has no surrogate.")
         labels[column.name] = _stand_in(reader, pool.tables["surrogate"][column.surrogates[0]])
     table = pd.DataFrame(labels)
     complete = table.notna().all(axis=1).to_numpy()
+    if takes_scores and "trials" not in pool.tables and not table[complete].isin((0, 1)).all(axis=None):
+        family = replace(family, support="unit")
 
     tables = {role: columns for role, columns in pool.tables.items() if not role.startswith("history_")}
     contents = replace(engine.contents, pool=replace(pool, tables=tables))

@@ -41,6 +41,7 @@ class Plan:
             given, or if labelling the whole pool would not be enough.
         needed_uniform: The same for uniform sampling.
         df: The degrees of freedom of the intervals, which clusters make finite.
+        description: The model, with readable names for its terms.
     """
 
     widths: pd.DataFrame

@@ -19,7 +19,7 @@ def sampling_after(contents: Contents, waves: int) -> Sampling:
 
 def labelled_sample(contents: Contents, adjust_missing: bool) -> tuple[Sampling, list[str]]:
     """The sample to estimate from, with a label on each of its rows, and what to say about it."""
-    labelled, waves, notes = contents.labelled(), len(contents.waves), []
+    labelled, waves, notes = contents.labelled(), len(contents.waves), list(contents.doubts)
     if not (labelled[contents.wave_numbers() > 0].any() or labelled.all()):
         drawn = np.sum(contents.wave_numbers() > 0)
         raise ValueError(

@@ -113,6 +113,8 @@ def test_the_naive_fit_takes_the_surrogate_as_true(begin, nhanes_pool):
     np.testing.assert_array_equal(result.coef, study.fit().coef)
     assert_same(result.naive, reference("obese_self ~ age + race", gaps[10:]))
     assert "naive" in result.summary().lower()
+    scores = gaps.assign(obese_self=gaps["bmi_self"] / gaps["bmi_self"].max())
+    assert_same(begin(200, data=scores).fit(naive=True).naive, reference("obese_self ~ age + race", scores))
     with pytest.raises(ValueError, match="labels' own scale"):
         begin(200, data=nhanes_pool.assign(obese_self=nhanes_pool["bmi_self"])).fit(naive=True)
 
