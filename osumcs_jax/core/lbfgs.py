@@ -1,12 +1,13 @@
 """L-BFGS from optax, for models so wide that a Hessian at every step costs too much."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osumcs_jax.core.blocks import shift
 from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows, total
 from osumcs_jax.core.linalg import matmul
@@ -28,12 +29,21 @@ def lbfgs(family: Family, parts: Sequence[Rows], start: Array) -> Solution:
     )
     scale = lax.rsqrt(jnp.where(squares > 0, squares / weight, 1.0))
 
-    def loss(scaled: Array) -> Array:
-        def of_rows(rows: Rows) -> Array:
-            eta = jnp.where(rows.weight != 0, shift(matmul(scaled * scale, rows.x), rows.offset), 0.0)
-            return jnp.where(rows.weight != 0, rows.weight * family.log_likelihood(eta, rows.y), 0.0).sum()
+    def loss_of_rows(scaled: Array, rows: Rows) -> Array:
+        eta = jnp.where(rows.weight != 0, rows.predictor(scaled * scale), 0.0)
+        return (
+            -jnp.where(rows.weight != 0, rows.weight * family.log_likelihood(eta, rows.y), 0.0).sum() / weight
+        )
 
-        return -total(of_rows, parts) / weight
+    @jax.custom_jvp
+    def loss(scaled: Array) -> Array:
+        return total(partial(loss_of_rows, scaled), parts)
+
+    @loss.defjvp
+    def _(point: tuple[Array], tangent: tuple[Array]) -> tuple[Array, Array]:
+        # Block by block, since a pass whose length is known only at run time cannot be reversed.
+        value, slope = total(partial(jax.value_and_grad(loss_of_rows), point[0]), parts)
+        return value, matmul(slope, tangent[0])
 
     optimiser = optax.lbfgs()
     value_and_gradient = optax.value_and_grad_from_state(loss)

@@ -148,7 +148,9 @@ def total(function: Callable[[Any], Any], parts: Sequence[Part]) -> Any:
 
 
 def _sums(*terms: Array) -> Sequence[Array]:
-    """The sum of each, by one product."""
+    """The sum of each."""
+    if not few_launches():
+        return [term.sum() for term in terms]
     stacked = jnp.stack([term.reshape(-1) for term in terms])
     return list(matmul(stacked, jnp.ones(stacked.shape[1], stacked.dtype)))
 

@@ -48,7 +48,8 @@ def describe_costly(
     positions = [_position(key, names) for key in costly]
     if len(set(positions)) < len(positions):
         raise ValueError("costly names a column twice, by name and by position. Give it once.")
-    columns, surrogates = [], []
+    columns = []
+    surrogates: list[Any] = []
     for position, (key, own) in zip(positions, costly.items(), strict=True):
         if isinstance(own, str | Integral):
             raise ValueError(

@@ -66,7 +66,11 @@ def _encode(place: str, values: pd.Series, column: Column) -> list[np.ndarray]:
         text = values.astype(str).where(values.notna())
         return [(text == level).to_numpy(float) for level in column.levels]
     try:
-        numbers = (values.astype(object).fillna(column.fill) if values.hasnans else values).to_numpy(float)
+        numbers = (
+            np.where(values.isna(), column.fill, values.astype(object))
+            if values.hasnans
+            else values.to_numpy()
+        ).astype(float, copy=False)
     except (TypeError, ValueError):
         raise ValueError(f"{place} must hold numbers, as it does in the pool.") from None
     if np.isinf(numbers).any():

@@ -40,7 +40,7 @@ def second_model(
             f"A study of arrays has no formula of its own. Give one, such as '{pool.outcome} ~ ...', "
             f"on its columns: {listed(map(quoted, pool.user_columns()), most=20)}."
         )
-    costly, reader = pool.costly_names(), _reader(pool, joined)
+    costly, reader = pool.costly_names(), stored_reader(pool, joined)
     model, dot = stored_formula(pool) if formula is None else ModelFormula(formula), pool.dot
     if formula is not None:
         taken = [
@@ -50,7 +50,7 @@ def second_model(
         model, dot = with_dot(model, reader.header, taken, [name for name in costly if name != pool.outcome])
     elif model.has_dot:
         dot = dot or pool.names("covariate")
-    condition = None if subset is None else _condition(subset)
+    condition = None if subset is None else checked_condition(subset)
     uses = dict(model.uses)
     for name, use in (condition.uses if condition else {}).items():
         uses[name] = uses.get(name, Use()) | use
@@ -59,7 +59,7 @@ def second_model(
     covariates = reader.frame(reader.clean(name, use) for name, use in uses.items() if name not in costly)
     codes = reader.codes(map(str, covariates))
     by_labels = condition is not None and bool(set(condition.uses) & set(costly))
-    inside = True if condition is None or by_labels else _subgroup(condition, covariates, codes)
+    inside = True if condition is None or by_labels else rows_that_meet(condition, covariates, codes)
     needed = [name for name in covariates if by_labels or name in model.uses]
     inside = complete_rows(reader, covariates[needed], drop_missing, inside)
 
@@ -95,7 +95,7 @@ def second_model(
     return second
 
 
-def _reader(pool: PoolTables, joined: pd.DataFrame | None) -> TableReader:
+def stored_reader(pool: PoolTables, joined: pd.DataFrame | None) -> TableReader:
     """The stored columns, then the joined ones that they lack. A row is placed by its id."""
     # A kept column is as it came, so a new formula can read it in its own way.
     stored = pool.user_columns() | {str(name): column for name, column in pool.tables.get("keep", {}).items()}
@@ -110,7 +110,7 @@ def _reader(pool: PoolTables, joined: pd.DataFrame | None) -> TableReader:
     return TableReader(pd.DataFrame(columns, index=pd.Index(pool.ids, name="id")), raw, codes)
 
 
-def _condition(subset: str) -> Expression:
+def checked_condition(subset: str) -> Expression:
     if not isinstance(subset, str):
         raise ValueError('subset is a condition as text, such as "age >= 65" or "sex == \'f\'".')
     condition = Expression(subset)
@@ -141,7 +141,7 @@ def _check_costly(names: list[str], costly: list[str], header: list[Any], formul
         )
 
 
-def _subgroup(condition: Expression, covariates: pd.DataFrame, codes: Any) -> np.ndarray:
+def rows_that_meet(condition: Expression, covariates: pd.DataFrame, codes: Any) -> np.ndarray:
     read = covariates[list(condition.uses)]
     with explained(condition.text, "subset"):
         chosen = Evaluator(codes).truth(condition, as_columns(read))

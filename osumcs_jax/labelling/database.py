@@ -32,7 +32,9 @@ def transaction(path: Path, write: bool, shown: Path | None = None) -> Iterator[
     try:
         # A plain name, since SQLite rejects the URI of a Windows share. Readers get write access too where
         # there is any, to roll back what a killed writer left.
-        with closing(sqlite3.connect(path.resolve(), LOCK_WAIT_SECONDS, isolation_level=None)) as database:
+        with closing(
+            sqlite3.connect(path.resolve(), timeout=LOCK_WAIT_SECONDS, isolation_level=None)
+        ) as database:
             for pragma in _PRAGMAS:
                 database.execute(f"PRAGMA {pragma}")
             database.execute("BEGIN IMMEDIATE" if write else "BEGIN")

@@ -10,7 +10,7 @@ from osumcs_jax.formulas.cells import is_category, matching_columns
 from osumcs_jax.formulas.columns import FEW_LEVELS, TableReader, Use, cell_text
 from osumcs_jax.formulas.expressions import Expression
 from osumcs_jax.formulas.pool_tables import PoolTables
-from osumcs_jax.formulas.second import _condition, _reader, _subgroup
+from osumcs_jax.formulas.second import checked_condition, rows_that_meet, stored_reader
 from osumcs_jax.labelling.joining import joined_by_id
 from osumcs_jax.messages import listed, quoted
 
@@ -26,7 +26,7 @@ class CheapColumns:
 
     def __init__(self, pool: PoolTables, data: Any) -> None:
         self._costly, self._size = pool.costly_names(), len(pool.ids)
-        self._reader: TableReader = _reader(pool, None if data is None else joined_by_id(pool, data))
+        self._reader: TableReader = stored_reader(pool, None if data is None else joined_by_id(pool, data))
 
     def read(self, name: str, use: Use | None = None, in_model: bool = True) -> pd.Series:
         if matching_columns(self._reader.header, name) and name not in self._costly:
@@ -49,15 +49,15 @@ class CheapColumns:
         """A mask of the rows that meet a condition."""
         if subset is None:
             return np.ones(self._size, bool)
-        condition = _condition(subset)
-        return _subgroup(condition, self._inputs(condition), self._reader.codes(condition.uses))
+        condition = checked_condition(subset)
+        return rows_that_meet(condition, self._inputs(condition), self._reader.codes(condition.uses))
 
     def _levels(self, by: str) -> pd.Categorical:
         if is_condition(by) and not matching_columns(self._reader.header, by):
-            condition, levels = _condition(by), np.full(self._size, -1)
+            condition, levels = checked_condition(by), np.full(self._size, -1)
             inputs = self._inputs(condition)
             known = inputs.notna().all(axis=1).to_numpy()
-            levels[known] = _subgroup(condition, inputs[known], self._reader.codes(condition.uses))
+            levels[known] = rows_that_meet(condition, inputs[known], self._reader.codes(condition.uses))
             return pd.Categorical.from_codes(levels, pd.Index(["no", "yes"]))
         column = self.read(by, Use(category=True))
         return pd.Categorical(column.array if is_category(column) else column)

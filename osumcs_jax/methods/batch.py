@@ -14,6 +14,7 @@ from osumcs_jax.core.families import Family
 from osumcs_jax.core.likelihood import Rows
 from osumcs_jax.core.linalg import matmul
 from osumcs_jax.core.survey import INDEPENDENT, Survey
+from osumcs_jax.runtime.layout import to_host
 from osumcs_jax.settings import Options
 
 
@@ -30,7 +31,7 @@ class Labelled(NamedTuple):
 
     def of_budget(self, index: int) -> "Labelled":
         """One budget's labels, on the host, with the padding moved to the end."""
-        rows, y, weight = jax.device_get(self)
+        rows, y, weight = to_host(self)
         order = np.argsort(weight[:, index] == 0, axis=1, kind="stable")
         return Labelled(
             *(

@@ -25,6 +25,7 @@ from osumcs_jax.methods.outcome import Outcome, fit_outcome
 from osumcs_jax.methods.spread import fit_spread
 from osumcs_jax.methods.thin import favour_thin_levels
 from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.layout import to_host
 
 
 def efficient_design(batch: Batch, labelled: Labelled) -> Design:
@@ -70,7 +71,7 @@ def imputed(batch: Batch, labelled: Labelled, start: Array | None) -> Estimate:
         return estimates
     estimates, sufficed = jax.tree.map(np.array, (estimates, sufficed))
     for budget in np.flatnonzero(~sufficed.all(0)):
-        exact, _ = jax.device_get(solve(labelled._replace(weight=np.asarray(labelled.weight)[:, [budget]])))
+        exact, _ = to_host(solve(labelled._replace(weight=np.asarray(labelled.weight)[:, [budget]])))
         for stepped, own in zip(estimates, exact, strict=True):
             stepped[~sufficed[:, budget], budget] = own[~sufficed[:, budget], 0]
     return estimates

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from osumcs_jax.methods.folds import FOLDS, fold_of
 from osumcs_jax.methods.trees import empty_forest, grow_forest
 from osumcs_jax.methods.user_models import Predictor, fit_model
 from osumcs_jax.runtime.compiling import kernel
-from osumcs_jax.runtime.layout import stack
+from osumcs_jax.runtime.layout import stack, to_host
 
 _MIN_ROWS = 10
 _SLAB_ROWS = 2**16
@@ -63,7 +62,7 @@ class Learner:
         self._wide = batch.wide
         self._fitted: list[Any] = []
         self.held_out = np.zeros(target.shape)
-        table = jax.device_get(table)
+        table = to_host(table)
         self._real = real = batch.real_features(table.features.shape[1])
         wanted = wanted & (table.used.sum(1) >= _MIN_ROWS)
         for index, random in enumerate(batch.random_states(purpose)):

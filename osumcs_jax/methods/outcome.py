@@ -27,6 +27,7 @@ from osumcs_jax.methods.folds import fold_of
 from osumcs_jax.methods.influence import influence_matrix, leverage
 from osumcs_jax.methods.learners import Learner, Table, features
 from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.layout import to_host
 
 # No forest is grown once sampling adds less than this share to the variance of labelling every row.
 _NEGLIGIBLE_SHARE = 0.1
@@ -65,7 +66,7 @@ def fit_outcome(batch: Batch, labelled: Labelled) -> Outcome:
         family, batch.criterion, batch.pool, batch.weighting, labelled, basis, batch.past, batch.contrast
     )
     predicted, derived = _predict_stack(family, batch.pool, candidates, shares)
-    y, held_out, weight, census_loss = jax.device_get(training[2:])
+    y, held_out, weight, census_loss = to_host(training[2:])
     residual = np.where(weight > 0, y - held_out, 0.0)
     loss = (weight * residual**2).sum(1)
     worth = loss > _NEGLIGIBLE_SHARE * census_loss * (batch.target == "population")

@@ -25,6 +25,7 @@ from osumcs_jax.methods.influence import Pilot, fit_pilot, leverage
 from osumcs_jax.methods.learners import Learner, Table, features
 from osumcs_jax.methods.thin import favour_thin_levels
 from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.layout import to_host
 
 # E[y²] − 2μE[y] + μ² from two forests can be negative. This share of its pilot mean is its floor.
 _MOMENT_FLOOR = 1e-2
@@ -70,7 +71,7 @@ def osumcs_design(batch: Batch, labelled: Labelled) -> Design:
     derived, table, residual = _training_table(
         family, batch.surrogate_families, batch.pool, labelled, eta, fits
     )
-    table, residual = jax.device_get((table, residual))
+    table, residual = to_host((table, residual))
     # Trees hold float32, so targets are brought to a unit scale.
     unit = np.sqrt((residual**2).sum(1) / table.used.sum(1).clip(1))[:, None]
     unit[~(unit > 0)] = 1

@@ -1,6 +1,5 @@
 """The variance model of `efficient`: σ̂² estimates E[(y − m)² given s, x] as a mixture of simple shapes."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +14,7 @@ from osumcs_jax.methods.folds import fold_of
 from osumcs_jax.methods.learners import Learner
 from osumcs_jax.methods.outcome import Outcome, Training, put_labelled
 from osumcs_jax.runtime.compiling import kernel
+from osumcs_jax.runtime.layout import to_host
 
 _VARIANCE_PURPOSE = 3
 _TREND_RIDGE_ROWS = 40.0
@@ -26,7 +26,7 @@ _EQUAL_SHARE = 0.5
 def fit_spread(batch: Batch, labelled: Labelled, outcome: Outcome) -> tuple[Array, Array]:
     """σ̂² for every row, in units of the second result, the mean squared held-out residual."""
     training = outcome.training
-    y, predicted, used = jax.device_get((training.y, training.predicted, training.table.used))
+    y, predicted, used = to_host((training.y, training.predicted, training.table.used))
     squares = np.where(used, y - predicted, 0.0) ** 2
     unit = (squares.sum(1) / used.sum(1).clip(1)).astype(y.dtype)
     squares = (squares / np.where(unit > 0, unit, 1.0)[:, None]).astype(y.dtype)

@@ -45,12 +45,13 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def worker_threads(devices: list[Any]) -> int:
+def worker_threads(devices: list[Any], *, small_work: bool = False) -> int:
     """Threads that keep the devices busy: XLA hardly splits such small kernels across CPU cores.
 
-    One more than the cores fills the gaps in which a thread waits for Python's lock.
+    One more than the cores fills the gaps in which a thread waits for Python's lock. Small work has
+    more such gaps, and three threads for each core cost it little memory.
     """
-    return max(min(usable_cores() + 1, _MAX_THREADS), len(devices))
+    return max(min(3 * usable_cores() if small_work else usable_cores() + 1, _MAX_THREADS), len(devices))
 
 
 @contextmanager

@@ -52,6 +52,11 @@ def stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def to_host(tree: Any) -> Any:
+    """`jax.device_get`. On a CPU, asking for each copy ahead would cost more than making it."""
+    return jax.device_get(tree) if takes_whole_pools() else jax.tree.map(np.asarray, tree)
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that JAX can use on CPU without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

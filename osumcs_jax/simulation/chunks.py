@@ -13,6 +13,7 @@ IN_FLIGHT = 2
 # The least number of replications that are sent to a worker, and saved, together.
 _TASK_SIZE = 4
 _LARGEST_CHUNK = 64
+_SMALL_CHUNK_BYTES = 2**27
 # A replication holds about this many numbers for each row, beside two copies of its columns.
 _WORKING_COLUMNS = 24
 # Passes over whole pools make temporaries as large as a pool, so chunks plan on a part of the memory.
@@ -116,6 +117,7 @@ def chunks_in_flight(chunkings: set[Chunking], devices: list[Any]) -> list[int]:
         if capacity.is_accelerator:
             wanted, memory = IN_FLIGHT, capacity.memory
         else:  # Several CPU devices share the cores and the memory.
-            wanted, memory = ceil(worker_threads(devices) / len(devices)), capacity.memory // len(devices)
+            threads = worker_threads(devices, small_work=largest <= _SMALL_CHUNK_BYTES)
+            wanted, memory = ceil(threads / len(devices)), capacity.memory // len(devices)
         counts.append(max(1, min(wanted, memory // largest)))
     return counts

@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from osumcs_jax.core.blocks import Pool
-from osumcs_jax.core.linalg import matmul
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.layout import pool_shape
 from osumcs_jax.simulation.generated import as_parts
@@ -155,17 +154,22 @@ def _draw(generate: Generate, size: int, shape: tuple[int, int], keep_x: bool, k
         for name in ("y", "s", "extra", "offset")
     )
     X = parts["X"]
-    read = _block_reader(X.T if X.dtype == jnp.float32 else X.T.astype(float), shape[1])
+    x = X.T if X.dtype == jnp.float32 else X.T.astype(float)
     valid = jnp.arange(shape[0] * shape[1]).reshape(shape) < size
-    centre, scale, intercept = _standardisation(read, X, valid)
-
-    def working(index: Array) -> Array:
-        return jnp.where(valid[index], (read(index) - centre[:, None]) * (1 / scale[:, None]), 0)
+    centre, scale, intercept = _standardisation(x)
 
     def in_blocks(values: Array) -> Array:
-        return jnp.pad(values, ((0, 0), (0, valid.size - size))).reshape(len(values), *shape).swapaxes(0, 1)
+        """The whole blocks, then the rest. Padding all of a large array would be a slow copy."""
+        whole = size // shape[1]
+        head, rest = jnp.split(values, [whole * shape[1]], axis=1)
+        rest = jnp.pad(rest, ((0, 0), (0, valid.size - size)))
+        parts = (
+            head.reshape(len(values), whole, shape[1]),
+            rest.reshape(len(values), shape[0] - whole, shape[1]),
+        )
+        return jnp.concatenate([part.swapaxes(0, 1) for part in parts])
 
-    x = lax.map(working, jnp.arange(shape[0]))
+    x = in_blocks((x - centre[:, None]) * (1 / scale[:, None]))
     pool = Pool(
         x, in_blocks(jnp.concatenate([s, extra])), in_blocks(offset)[:, 0] if len(offset) else None, valid
     )
@@ -186,26 +190,13 @@ def _suits(parts: dict[str, Any], size: int) -> bool:
     )
 
 
-def _block_reader(x: Array, rows: int) -> Callable[[Any], Array]:
-    """A function from a block's index to its columns, which spares a padded copy of x."""
-    whole = x.shape[1] // rows
-    last = jnp.pad(x[:, whole * rows :], ((0, 0), (0, (whole + 1) * rows - x.shape[1])))
-    if not whole:
-        return lambda index: last
-    return lambda index: jnp.where(index < whole, lax.dynamic_slice_in_dim(x, index * rows, rows, 1), last)
-
-
-def _standardisation(read: Callable[[Any], Array], X: Array, valid: Array) -> tuple[Array, Array, Array]:
+def _standardisation(x: Array) -> tuple[Array, Array, Array]:
     """Each column's centre and scale as `fit_scaling` chooses them, and the intercept."""
     # A median is one of a constant column's own values, so that column's variance is exactly zero.
-    first, middle, last = (X[row].astype(read(0).dtype) for row in (0, len(X) // 2, -1))
+    first, middle, last = (x[:, row] for row in (0, x.shape[1] // 2, -1))
     origin = jnp.clip(middle, jnp.minimum(first, last), jnp.maximum(first, last))
-
-    def sums(index: Array) -> tuple[Array, Array]:
-        moved, used = read(index) - origin[:, None], valid[index].astype(origin.dtype)
-        return matmul(moved, used), matmul(moved**2, used)
-
-    shift, square = (part.astype(float).sum(0) / len(X) for part in lax.map(sums, jnp.arange(len(valid))))
+    moved = x - origin[:, None]
+    shift, square = (part.sum(1).astype(float) / x.shape[1] for part in (moved, moved**2))
     mean, constant = origin + shift, (square == 0) & (origin != 0)
     is_intercept = constant & (jnp.arange(len(mean)) == constant.argmax())
     centre = jnp.where(constant.any() & ~is_intercept, mean, 0)

@@ -16,7 +16,7 @@ from osumcs_jax.estimation.problem import Problem, build_problem
 from osumcs_jax.estimation.scaling import Scaling, fit_scaling
 from osumcs_jax.estimation.validation import as_vector, check_outcomes, outside_support
 from osumcs_jax.runtime.devices import computing
-from osumcs_jax.runtime.layout import pool_shape, stack, to_blocks
+from osumcs_jax.runtime.layout import pool_shape, stack, to_blocks, to_host
 from osumcs_jax.simulation.device_pools import Drawn, Summary, draw_on_device, fetch_generated
 from osumcs_jax.simulation.generated import aligned, checked_pilot, take_parts, with_costly_model
 from osumcs_jax.simulation.random import Stream, generator, key_data
@@ -90,7 +90,7 @@ class _Source(NamedTuple):
             drawn = draw_on_device(scenario.generate, keys, scenario.pool_size, self.keep_x)
         if drawn is None:
             return self.on_host(replications)
-        drawn = drawn._replace(summary=jax.device_get(drawn.summary))
+        drawn = drawn._replace(summary=to_host(drawn.summary))
         kinds = [self._kinds(drawn.summary, place) for place in range(len(keys))]
         if None in kinds:
             return self.on_host(replications)

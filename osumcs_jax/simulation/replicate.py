@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from osumcs_jax.core.status import Status
@@ -13,6 +12,7 @@ from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.methods.recipe import Recipe
 from osumcs_jax.methods.waves import run_waves
 from osumcs_jax.runtime.devices import computing
+from osumcs_jax.runtime.layout import to_host
 from osumcs_jax.settings import split_budget
 from osumcs_jax.simulation.experiment import Experiment
 from osumcs_jax.simulation.pools import Pools
@@ -131,7 +131,7 @@ class Replications:
             # A short group repeats a budget rather than compile another shape.
             filled = group if len(group) == 1 else (group + group[-1:] * longest)[:longest]
             labelled, spent = sampler.samples([sizes[place] for place in filled])
-            estimate, spent = jax.device_get((recipe.estimator(batch, labelled, start), spent))
+            estimate, spent = to_host((recipe.estimator(batch, labelled, start), spent))
             parts.append((estimate, spent, len(group)))
             # The samples are nested, so one group's fit is a close start for the next.
             if batch.options.line_search and start is not None:
@@ -146,7 +146,7 @@ class Replications:
             batch = self.batch(recipe)
             estimate = recipe.estimator(batch, Labelled(None, self.pools.y, batch.pool.valid), None)
             labels = np.full((len(self.indices), 1), self.pools.problem.size)
-            self._full_fits[recipe.estimator] = _for_users(batch, jax.device_get(estimate), labels)
+            self._full_fits[recipe.estimator] = _for_users(batch, to_host(estimate), labels)
         return self._full_fits[recipe.estimator]
 
 

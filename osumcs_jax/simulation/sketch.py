@@ -28,12 +28,13 @@ def sketch(first: Pools, compiled: bool) -> dict[str, Any]:
     """A weighted sum for each group of rows, and the units of each column. It holds its own tolerances."""
     problem, size = first.problem, first.problem.size
     x, centre, scale = np.asarray(problem.pool.x)[0], problem.scaling.centre[0], problem.scaling.scale[0]
-    rows = [(_weights(x.shape[1]).astype(x.dtype) @ x).reshape(-1)[:size].astype(float)]
+    # Not by BLAS, whose threads would spin through the first replications.
+    rows = [np.einsum("c,bcr->br", _weights(x.shape[1]).astype(x.dtype), x).reshape(-1)[:size].astype(float)]
     units = [*np.log(scale), *np.arcsinh(centre / scale)]
     for table in _other_tables(first):
         largest = np.abs(table).max(1, initial=0)
         largest[largest == 0] = 1
-        rows.append((_weights(len(units) + len(table))[len(units) :] / largest) @ table)
+        rows.append(np.einsum("c,cr->r", _weights(len(units) + len(table))[len(units) :] / largest, table))
         units += list(np.log(largest))
     values = np.concatenate([each * _weights(len(each)) for each in rows])
     groups = np.concatenate([np.arange(len(each)) % _GROUPS for each in rows])

@@ -1,5 +1,7 @@
 """Each mistake is named before any label is paid for."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -50,10 +52,12 @@ def test_probabilities_outside_their_range(logistic_pool, value):
 
 
 @pytest.mark.parametrize(
-    ("family", "value"), [("binomial", 2), ("poisson", -1), ("poisson", 0.5), ("gamma", 0)]
+    ("family", "value"), [("binomial", 2), ("poisson", -1), ("negative_binomial(2.0)", 0.5), ("gamma", 0)]
 )
 def test_outcomes_outside_the_support(logistic_pool, family, value):
-    with pytest.raises(ValueError, match=f"y is outside the support of the {family} family.* row 6"):
+    with pytest.raises(
+        ValueError, match=f"y is outside the support of the {re.escape(family)} family.* row 6"
+    ):
         ox.fit_glm(logistic_pool[0], changed(np.ones(4000), 6, value), family)
 
 

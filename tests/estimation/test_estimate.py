@@ -178,8 +178,10 @@ def test_a_pool_read_in_place_gives_the_same_study(logistic_pool, monkeypatch, o
 
 
 @pytest.mark.parametrize(("wrong_rows", "warned"), [(3, True), (400, False)])
-def test_a_pool_variance_that_rests_on_almost_no_errors_is_flagged(logistic_pool, wrong_rows, warned):
+def test_an_uncorrected_pool_variance_that_rests_on_almost_no_errors_is_flagged(
+    logistic_pool, wrong_rows, warned
+):
     X, y, _ = logistic_pool
     s = np.r_[1 - y[:wrong_rows], y[wrong_rows:]]
-    result = ox.estimate(X, s, y.take, target="pool", **SIZES)
+    result = ox.estimate(X, s, y.take, target="pool", options=ox.Options(small_sample=False), **SIZES)
     assert any("almost every labelled row" in note for note in result.notes) == warned

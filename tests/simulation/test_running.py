@@ -197,8 +197,8 @@ def test_several_devices_share_the_replications(expected, python, tmp_path):
     code = f"""
 import osumcs_jax as ox
 from osumcs_jax.simulation import draws
-used, label_pilot = set(), draws.label_pilot
-draws.label_pilot = lambda y, *rest, **more: used.update(y.devices()) or label_pilot(y, *rest, **more)
+used, thin = set(), draws.thin
+draws.thin = lambda sample, **more: used.update(sample.y.devices()) or thin(sample, **more)
 scenario = ox.scenario("logistic/mzNormal", 10_000)
 ox.sweep(scenario, ["uniform"], replications=4, device="cpu:1")
 print(*(device.id for device in used))

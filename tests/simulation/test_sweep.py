@@ -93,10 +93,10 @@ def test_float32_is_close_on_the_scale_of_a_standard_error(runs):
     assert 0 < np.median(gap) < 1e-3
 
 
-def test_new_budgets_seeds_and_similar_sizes_compile_nothing(runs, logistic_pool):
+def test_similar_sweeps_and_other_small_studies_compile_nothing(runs, logistic_pool):
     X, y, s = logistic_pool
-    ox.estimate(X, s, y.take, pilot_size=200, budget=400)
-    ox.sweep(OWN, runs.methods, [400, 410], 200, replications=1)
+    # Its surrogate needs a forest, so this study runs every kernel that the others may.
+    ox.estimate(X, np.where(X[:, 1] > 0, s, 1 - s), y.take, pilot_size=200, budget=400)
     traces = []
 
     def listen(event, duration, **details):
@@ -106,8 +106,10 @@ def test_new_budgets_seeds_and_similar_sizes_compile_nothing(runs, logistic_pool
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         similar = ox.Scenario("own", generate, "binomial", COEF, pool_size=3900)
-        ox.sweep(similar, runs.methods, [300, 350, 380, 410, 420], 190, replications=3, seed=5)
-        ox.estimate(X[:3950], s[:3950], y.take, pilot_size=210, budget=430, seed=3)
+        ox.sweep(similar, runs.methods, [380], 190, replications=3, seed=5)
+        wider, several = np.column_stack([X, X[:, 1:] ** 2]), np.column_stack([s, s > 0.5])
+        ox.estimate(wider[:2500], several[:2500], y.take, pilot_size=310, budget=1200, seed=3)
+        ox.estimate(np.tile(X[:, :2], (5, 1)), None, np.tile(y, 5).take, pilot_size=200, budget=400)
         assert traces == []
         jax.jit(lambda x: x + 1)(np.ones(3))
         assert traces
