@@ -46,46 +46,42 @@ def _census_of_clusters(
     return np.pad(vectors * values.clip(0) @ vectors.T, (0, len(otherwise) - len(cov)))
 
 
-def forecast(
-    problem: Problem, settings: Settings, sampling: Sampling, y: np.ndarray, budgets: Sequence[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Standard errors, (budgets, coefficients), by the study's method and by uniform labels as many."""
-    undrawn, finite_pool = sampling.wave == UNDRAWN, settings.target == "pool"
-    recipe = recipe_of(settings.method)
-    keeps_pilot = recipe.spending.keeps_pilot
-    problem, labelled = training_rows(problem, sampling, y, pilot_only=not keeps_pilot)
+class Forecast:
+    """The models are fitted once, and each call asks about further budgets."""
 
-    real = slice(len(problem.names))
+    def __init__(self, problem: Problem, settings: Settings, sampling: Sampling, y: np.ndarray) -> None:
+        recipe = recipe_of(settings.method)
+        keeps_pilot = recipe.spending.keeps_pilot
+        problem, labelled = training_rows(problem, sampling, y, pilot_only=not keeps_pilot)
+        self._problem, self._sampling, self._mix = problem, sampling, float(settings.options.mix)
+        self._floor = problem.blocked((sampling if keeps_pilot else without_pilot(sampling)).probabilities)
+        self._available = problem.blocked(sampling.wave == UNDRAWN, bool)
+        with problem.computing():
+            batch = condensed(problem.batch(settings, [(0,)]), labelled)
+            self._score = recipe.design(batch, labelled).score
+            self._ours, plain = _expectations(batch, labelled, recipe.estimator.imputes)
+            self._census = np.asarray(plain(np.asarray(batch.pool.valid, problem.dtype)), float)[0]
+            self._unavoidable = (settings.target != "pool") * self._census
+            if batch.weighting.by_cluster(settings.target):
+                self._unavoidable = _census_of_clusters(problem, batch, labelled, self._census)
 
-    def errors(cov: np.ndarray) -> np.ndarray:
-        restored = problem.scaling.restore(np.zeros(len(problem.names)), cov[real, real])[1]
-        return np.sqrt(np.diagonal(restored).clip(0))
+    def __call__(self, budgets: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Standard errors, (budgets, coefficients), by the study's method and by uniform labels as many."""
+        size, drawn = self._problem.size, np.count_nonzero(self._sampling.wave != UNDRAWN)
+        with self._problem.computing():
+            designed = [self._errors(self._of_labelling(budget)) for budget in budgets]
+        uniform = [self._errors(self._census * (size / min(drawn + each, size) - 1)) for each in budgets]
+        return np.array(designed), np.array(uniform)
 
-    with problem.computing():
-        batch = condensed(problem.batch(settings, [(0,)]), labelled)
-        score, valid = recipe.design(batch, labelled).score, batch.pool.valid
-        ours, plain = _expectations(batch, labelled, recipe.estimator.imputes)
+    def _of_labelling(self, budget: int) -> np.ndarray:
+        if budget:
+            arrays = self._score, self._problem.pool.valid, self._floor, self._available
+            raised, _ = raise_probabilities(*arrays, mix=self._mix, size=int(budget))
+        else:  # With no further labels, the paper's methods too would estimate from the pilot.
+            raised = self._problem.blocked(self._sampling.probabilities)
+        return np.asarray(self._ours(1 / np.asarray(raised).clip(1e-30) - 1), float)[0]
 
-        def covariance(expect: Expectation, factor: ArrayLike) -> np.ndarray:
-            return np.asarray(expect(factor), float)[0]
-
-        census = covariance(plain, np.asarray(valid, problem.dtype))
-        unavoidable = (not finite_pool) * census
-        if batch.weighting.by_cluster(settings.target):
-            unavoidable = _census_of_clusters(problem, batch, labelled, census)
-        floor, available = (
-            problem.blocked((sampling if keeps_pilot else without_pilot(sampling)).probabilities),
-            problem.blocked(undrawn, bool),
-        )
-        designed, uniform = [], []
-        for budget in budgets:
-            # With no further labels, the paper's methods too would estimate from the pilot.
-            raised = problem.blocked(sampling.probabilities)
-            if budget:
-                raised, _ = raise_probabilities(
-                    score, valid, floor, available, mix=float(settings.options.mix), size=int(budget)
-                )
-            designed.append(errors(covariance(ours, 1 / np.asarray(raised).clip(1e-30) - 1) + unavoidable))
-            total = min(problem.size - undrawn.sum() + budget, problem.size)
-            uniform.append(errors(census * (problem.size / total - 1) + unavoidable))
-    return np.array(designed), np.array(uniform)
+    def _errors(self, of_labelling: np.ndarray) -> np.ndarray:
+        columns = len(self._problem.names)
+        cov = (of_labelling + self._unavoidable)[:columns, :columns]
+        return np.sqrt(np.diagonal(self._problem.scaling.restore(np.zeros(columns), cov)[1]).clip(0))

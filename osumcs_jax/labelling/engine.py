@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -105,11 +104,11 @@ class Engine:
 
     def forecaster(self) -> Forecaster:
         given, problem = self._prepared()
-        from osumcs_jax.estimation.forecast import forecast
+        from osumcs_jax.estimation.forecast import Forecast
         from osumcs_jax.labelling.plan import Forecaster
 
         sampling = sampling_after(self.contents, len(self.contents.waves))
-        errors = partial(forecast, problem, self.settings, sampling, given.y)
+        errors = Forecast(problem, self.settings, sampling, given.y)
         return Forecaster(
             errors, problem.names, problem.degrees_of_freedom(self.settings.target), given.description
         )

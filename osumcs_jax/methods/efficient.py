@@ -90,7 +90,7 @@ def _score(
     return survey.times(map_blocks(of_block, pool, variance))
 
 
-@kernel(static=("family", "target", "small_sample"))
+@kernel(static=("family", "target", "small_sample"), light=True)
 def _estimate(
     family: Family,
     target: str,

@@ -29,7 +29,7 @@ class Pilot(NamedTuple):
     influence: Array  # L H⁻¹.
     status: Array
     safeguards: Array
-    thin: Array  # Whether some coefficient has few labels behind it, or none.
+    thin: Array  # 1 if some coefficient has few labels behind it, or none.
 
 
 def pool_information(family: Family, pool: Pool, coef: Array, survey: Survey) -> Array:
@@ -119,4 +119,6 @@ def _fit_pilot(
     inverse = invert(hessian)
     thin = thin_in_own_fit(measure_pull(family, drawn, own, coef, inverse), "population")
     flags = jnp.int32(Safeguard.PILOT_PENALISED.value) * penalised
-    return Pilot(coef, influence_of(criterion, inverse, contrast, pool), status, flags, penalised | thin)
+    return Pilot(
+        coef, influence_of(criterion, inverse, contrast, pool), status, flags, jnp.int32(penalised | thin)
+    )

@@ -87,4 +87,4 @@ def _favour(
     floor = map_blocks(wanted, pool, counts) * total / (share * pool.valid.sum().astype(dtype))
     more = jnp.where(pool.valid, jnp.maximum(floor - score, 0.0), 0.0)
     raised = score + more * jnp.minimum(ratio(_LARGEST_SHARE * total, more.sum()), 1.0)
-    return jnp.where(pilot.thin & jnp.isfinite(more.sum()), raised, score)
+    return jnp.where((pilot.thin != 0) & jnp.isfinite(more.sum()), raised, score)

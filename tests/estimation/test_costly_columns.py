@@ -15,7 +15,7 @@ import osumcs_jax as ox
 from osumcs_jax.costly import Built, CostlyColumn, CostlyModel
 from osumcs_jax.estimation.costly_arrays import describe_costly
 from osumcs_jax.estimation.drawing import start_sampling, uniform_wave
-from osumcs_jax.estimation.forecast import forecast
+from osumcs_jax.estimation.forecast import Forecast
 from osumcs_jax.estimation.problem import build_problem
 from osumcs_jax.estimation.sampling import fit_sampling, next_wave, training_rows
 from osumcs_jax.methods.completed import fit_completions
@@ -121,7 +121,7 @@ def test_replays_are_precise_covered_and_foreseen(pool):
     assert (np.abs(errors.mean(0)) < 3 * errors.std(0) / 40**0.5).all()
     # A pilot meets about ten wrong reports, so the mean of eight forecasts is good to 6%.
     problem, pilots = problem_of(pool), [uniform_wave(start_sampling(SIZE), 200, seed) for seed in range(8)]
-    forecasts = [forecast(problem, POOL, each, hidden(pool.exposed, each.included), [400]) for each in pilots]
+    forecasts = [Forecast(problem, POOL, each, hidden(pool.exposed, each.included))([400]) for each in pilots]
     ours, plain = np.mean(forecasts, axis=0)
     np.testing.assert_allclose(ours[0], se.mean(0), rtol=0.25)
     np.testing.assert_allclose(plain[0], uniform**0.5, rtol=0.1)

@@ -13,7 +13,7 @@ from scipy.special import expit
 import osumcs_jax as ox
 from osumcs_jax import core
 from osumcs_jax.estimation.drawing import start_sampling, uniform_wave
-from osumcs_jax.estimation.forecast import forecast
+from osumcs_jax.estimation.forecast import Forecast
 from osumcs_jax.estimation.problem import build_problem
 from osumcs_jax.settings import Settings
 
@@ -126,7 +126,7 @@ def test_a_plan_for_every_row_expects_the_surveys_errors(pool):
     X, y, s, design = pool
     problem = build_problem(X, s, "binomial", **design)
     sampling = uniform_wave(start_sampling(ROWS), 500, 0)
-    designed, uniform = forecast(problem, Settings(), sampling, np.where(sampling.included, y, np.nan), [220])
+    designed, uniform = Forecast(problem, Settings(), sampling, np.where(sampling.included, y, np.nan))([220])
     np.testing.assert_allclose([designed[0], uniform[0]], [ox.fit_glm(X, y, **design).se] * 2, rtol=0.15)
 
 
