@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from osumcs_jax.cli import demo, experiments, fitting, labelling, questions, reporting
+from osumcs_jax.cli import asking, demo, experiments, fitting, labelling, reporting
 from osumcs_jax.cli.output import tell
 from osumcs_jax.runtime.waiting import waiting
 
@@ -35,8 +35,8 @@ app.command()(labelling.record)
 app.command()(reporting.status)
 app.command()(reporting.plan)
 app.command()(fitting.fit)
-app.command()(questions.mean)
-app.command()(questions.accuracy)
+app.command()(asking.mean)
+app.command()(asking.accuracy)
 app.command()(fitting.estimate)
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Argument, Option
 
 from osumcs_jax.cli import arguments as shared
-from osumcs_jax.cli import questions
+from osumcs_jax.cli import asking
 from osumcs_jax.cli.destinations import check_outputs, write_figure, write_report
 from osumcs_jax.cli.output import as_json, say, tell
-from osumcs_jax.cli.pools import read_joined, read_pool, role_arguments
+from osumcs_jax.cli.role_flags import read_joined, read_pool, role_arguments
 
 if TYPE_CHECKING:
     from osumcs_jax.estimation.results import Result
@@ -139,10 +139,10 @@ def estimate(
         Path, Argument(metavar="FILE", help="The whole pool, with its labels empty where there are none.")
     ],
     formula: Annotated[str | None, Option(help='The model, such as "obese ~ age + race".')] = None,
-    mean: questions.MeanOf = None,
-    accuracy: questions.AccuracyOf = None,
-    by: questions.By = None,
-    threshold: questions.Threshold = None,
+    mean: asking.MeanOf = None,
+    accuracy: asking.AccuracyOf = None,
+    by: asking.By = None,
+    threshold: asking.Threshold = None,
     probability: Annotated[
         str | None,
         Option(
@@ -178,7 +178,7 @@ def estimate(
 ) -> None:
     """Estimate a model, a mean or a surrogate's accuracy from a table that is labelled already."""
     if formula is None or by or (mean, accuracy, threshold) != (None, None, None):
-        return questions.answer_table(locals())
+        return asking.answer_table(locals())
     from osumcs_jax.labelling.labelled_table import table_study, with_ids
     from osumcs_jax.settings import Settings
 

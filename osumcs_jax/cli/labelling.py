@@ -9,7 +9,7 @@ from typer import Argument, Option
 from osumcs_jax.cli import arguments as shared
 from osumcs_jax.cli.arguments import Decimal, Encoding, Sheet, StudyFile
 from osumcs_jax.cli.output import say, tell
-from osumcs_jax.cli.pools import read_pool, role_arguments
+from osumcs_jax.cli.role_flags import read_pool, role_arguments
 from osumcs_jax.files import check_destination
 from osumcs_jax.messages import counted, listed, quoted
 from osumcs_jax.settings import CRITERIA
@@ -121,7 +121,7 @@ def draw(
     unblind: Annotated[bool, Option("--unblind", help="Add the surrogates and the probabilities.")] = False,
 ) -> None:
     """Draw rows to label, and write their sheet. The first draw is the pilot."""
-    from osumcs_jax.cli.sheets import write_study_sheet
+    from osumcs_jax.cli.sheet_files import write_study_sheet
     from osumcs_jax.labelling.study import Study
     from osumcs_jax.tables.writing import delimited, table_suffix
 
@@ -176,7 +176,7 @@ def record(
     sheet: Sheet = None,
 ) -> None:
     """Record a sheet's labels: all of them or, on any fault, none."""
-    from osumcs_jax.cli.sheets import parse_columns, parse_map, read_study_sheet
+    from osumcs_jax.cli.sheet_files import parse_columns, parse_map, read_study_sheet
     from osumcs_jax.labelling.study import Study
 
     study = Study.load(path)

@@ -11,7 +11,7 @@ from osumcs_jax.estimation.alignment import align_history, align_returned, align
 from osumcs_jax.estimation.costly_arrays import OUTCOME, costly_values, describe_costly
 from osumcs_jax.estimation.drawing import Sampling, start_sampling
 from osumcs_jax.estimation.inputs import coefficient_names
-from osumcs_jax.estimation.labels import has_label
+from osumcs_jax.estimation.label_rules import has_label
 from osumcs_jax.estimation.plausibility import check_probabilities
 from osumcs_jax.estimation.problem import Problem, build_problem
 from osumcs_jax.estimation.results import Result

@@ -16,7 +16,7 @@ from osumcs_jax.estimation.costly_inputs import (
 )
 from osumcs_jax.estimation.helpers import Helpers, encode_helpers
 from osumcs_jax.estimation.scaling import Scaling, fit_scaling
-from osumcs_jax.estimation.survey import SurveyColumns, accepted_outcomes, check_survey
+from osumcs_jax.estimation.survey_columns import SurveyColumns, accepted_outcomes, check_survey
 from osumcs_jax.estimation.validation import as_matrix, as_vector, check_finite, check_outcomes, column_names
 from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.methods.recipe import Recipe

@@ -10,7 +10,7 @@ from osumcs_jax.core.status import SAFEGUARD_MESSAGES, Safeguard, Status
 from osumcs_jax.estimation.description import ModelDescription
 from osumcs_jax.estimation.problem import Problem
 from osumcs_jax.estimation.results import Result
-from osumcs_jax.estimation.survey import cluster_notes
+from osumcs_jax.estimation.survey_columns import cluster_notes
 from osumcs_jax.estimation.working_fit import WorkingFit
 from osumcs_jax.messages import listed, quoted, warn
 from osumcs_jax.methods.batch import Batch, Labelled

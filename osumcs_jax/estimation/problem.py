@@ -21,9 +21,9 @@ from osumcs_jax.estimation.inputs import (
     criterion_contrast,
     each_surrogate_family,
 )
-from osumcs_jax.estimation.labels import LabelRules
+from osumcs_jax.estimation.label_rules import LabelRules
 from osumcs_jax.estimation.scaling import Scaling
-from osumcs_jax.estimation.survey import SurveyColumns, accepted_outcomes, degrees_of_freedom
+from osumcs_jax.estimation.survey_columns import SurveyColumns, accepted_outcomes, degrees_of_freedom
 from osumcs_jax.estimation.validation import as_matrix, check_outcomes, column_names, outside_support
 from osumcs_jax.estimation.watching import Watched
 from osumcs_jax.methods.batch import Batch, Labelled, Past

@@ -21,7 +21,7 @@ from osumcs_jax.estimation.drawing import (
     uniform_wave,
     without_pilot,
 )
-from osumcs_jax.estimation.labels import has_label
+from osumcs_jax.estimation.label_rules import has_label
 from osumcs_jax.estimation.notes import report, safeguard_notes, thin_names
 from osumcs_jax.estimation.problem import Problem
 from osumcs_jax.estimation.results import Result

@@ -12,10 +12,10 @@ from osumcs_jax.formulas.assembling import complete_rows, count_trials, with_dot
 from osumcs_jax.formulas.cells import PLAIN_NUMBER, as_frame, cite, matching_columns, place
 from osumcs_jax.formulas.columns import TableReader, Use, as_given
 from osumcs_jax.formulas.conforming import conform, numbers_of
+from osumcs_jax.formulas.costly_values import describe, infer_column, label_table, read_labels
 from osumcs_jax.formulas.design_columns import checked_design, notice_empty
 from osumcs_jax.formulas.encoder import Encoder
 from osumcs_jax.formulas.ids import holds_integers, pool_ids
-from osumcs_jax.formulas.labels import describe, infer_column, label_table, read_labels
 from osumcs_jax.formulas.model import PoolModel
 from osumcs_jax.formulas.parsing import ModelFormula
 from osumcs_jax.formulas.pool_tables import DESIGN_ROLES, LabelColumn, PoolTables, unused_name

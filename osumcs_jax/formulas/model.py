@@ -15,8 +15,8 @@ import pandas as pd
 from osumcs_jax.costly import CostlyColumn, CostlyModel
 from osumcs_jax.estimation.description import ModelDescription
 from osumcs_jax.estimation.validation import describe_support, outside_support
+from osumcs_jax.formulas.costly_values import settle
 from osumcs_jax.formulas.dates import days, holds_dates
-from osumcs_jax.formulas.labels import settle
 from osumcs_jax.formulas.pool_tables import ANY_OUTCOME, PoolTables
 from osumcs_jax.messages import listed, quoted
 from osumcs_jax.settings import History

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from osumcs_jax.costly import Built, CostlyColumn
+from osumcs_jax.formulas.costly_values import is_binary, surrogate_numbers
 from osumcs_jax.formulas.encoder import Encoder
 from osumcs_jax.formulas.evaluation import Columns, as_columns, text_as_numbers
 from osumcs_jax.formulas.expressions import STATEFUL, Expression, function_name
-from osumcs_jax.formulas.labels import is_binary, surrogate_numbers
 from osumcs_jax.formulas.parsing import ModelFormula, explained
 from osumcs_jax.formulas.pool_tables import ANY_OUTCOME, PoolTables
 from osumcs_jax.messages import listed, quoted

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from osumcs_jax.labelling.engine import Engine
 from osumcs_jax.labelling.joining import joined_by_id
+from osumcs_jax.labelling.labelled_rows import labelled_sample
 from osumcs_jax.labelling.naive import naive_fit
-from osumcs_jax.labelling.sample import labelled_sample
 from osumcs_jax.messages import counted, warn
 
 if TYPE_CHECKING:

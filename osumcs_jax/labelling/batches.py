@@ -8,9 +8,9 @@ import pandas as pd
 from osumcs_jax.formulas.cells import as_text, place
 from osumcs_jax.formulas.ids import IdLookup, id_text
 from osumcs_jax.labelling.contents import NEVER_DRAWN, Contents
+from osumcs_jax.labelling.label_cells import Reading, model_faults
 from osumcs_jax.labelling.ledger import COMMENT_ONLY, Entry, Label, current, now, shown
 from osumcs_jax.labelling.pairing import Returned
-from osumcs_jax.labelling.reading import Reading, model_faults
 from osumcs_jax.messages import counted, listed, quoted
 
 _FAULTS_SHOWN = 20
@@ -26,7 +26,7 @@ class Receipt(NamedTuple):
     blank: int = 0
 
 
-class Batch:
+class ReturnedLabels:
     """A batch's labels and comments by pool row, and the faults of its rows by their position."""
 
     def __init__(self, contents: Contents, lookup: IdLookup, returned: Returned, reading: Reading) -> None:

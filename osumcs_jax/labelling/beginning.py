@@ -11,8 +11,8 @@ from osumcs_jax.formulas.pool_tables import SOURCE_ATTRIBUTE, PoolTables, Source
 from osumcs_jax.labelling import stored_settings
 from osumcs_jax.labelling.contents import Contents
 from osumcs_jax.labelling.engine import Engine
+from osumcs_jax.labelling.label_cells import label_readers, model_faults
 from osumcs_jax.labelling.ledger import Entry, current, now
-from osumcs_jax.labelling.reading import label_readers, model_faults
 from osumcs_jax.messages import listed, quoted
 from osumcs_jax.runtime.waiting import waiting
 from osumcs_jax.settings import METHODS, Settings

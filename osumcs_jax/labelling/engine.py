@@ -12,8 +12,8 @@ from osumcs_jax.estimation.drawing import Sampling, uniform_wave
 from osumcs_jax.estimation.validation import describe_support, outside_support
 from osumcs_jax.formulas.model import LabelledModel, PoolModel
 from osumcs_jax.labelling.contents import Contents, Wave
+from osumcs_jax.labelling.labelled_rows import sampling_after
 from osumcs_jax.labelling.ledger import now
-from osumcs_jax.labelling.sample import sampling_after
 from osumcs_jax.messages import counted, quoted, warn
 from osumcs_jax.runtime.waiting import waiting
 from osumcs_jax.settings import Settings

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from osumcs_jax.estimation.summaries import THIN_MARK
-from osumcs_jax.estimation.survey import SurveyColumns
+from osumcs_jax.estimation.survey_columns import SurveyColumns
 from osumcs_jax.labelling.measures import SHARE, Linearised, Measure
 
 OK, NO_LABELS, UNDEFINED = "ok", "no labels", "undefined"

@@ -11,7 +11,7 @@ import pandas as pd
 
 from osumcs_jax.estimation.drawing import Sampling
 from osumcs_jax.labelling.engine import Engine
-from osumcs_jax.labelling.reading import LabelReader, label_readers
+from osumcs_jax.labelling.label_cells import LabelReader, label_readers
 from osumcs_jax.messages import counted, quoted
 from osumcs_jax.settings import Settings
 

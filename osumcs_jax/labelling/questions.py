@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 from osumcs_jax.costly import CostlyColumn
-from osumcs_jax.estimation.survey import check_survey, cluster_notes
+from osumcs_jax.estimation.survey_columns import check_survey, cluster_notes
 from osumcs_jax.formulas.cells import matching_columns
 from osumcs_jax.formulas.columns import cell_text
-from osumcs_jax.formulas.labels import is_binary, match_level, settle, surrogate_numbers
+from osumcs_jax.formulas.costly_values import is_binary, match_level, settle, surrogate_numbers
 from osumcs_jax.formulas.pool_tables import LabelColumn
 from osumcs_jax.formulas.roles import name_list
 from osumcs_jax.labelling import measures
 from osumcs_jax.labelling.answers import Answers, Block
 from osumcs_jax.labelling.engine import Engine
 from osumcs_jax.labelling.groups import CheapColumns
+from osumcs_jax.labelling.labelled_rows import labelled_sample
 from osumcs_jax.labelling.measures import Measure
 from osumcs_jax.labelling.measuring import Values, Weighing, measure_groups
 from osumcs_jax.labelling.predictions import predict_labels
-from osumcs_jax.labelling.sample import labelled_sample
 from osumcs_jax.messages import counted, listed, quoted, warn
 from osumcs_jax.supports import family_facts
 

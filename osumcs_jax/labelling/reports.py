@@ -10,8 +10,8 @@ from osumcs_jax.formulas.cells import find_column, name_key
 from osumcs_jax.formulas.ids import holds_integers
 from osumcs_jax.formulas.pool_tables import PoolTables, unused_name
 from osumcs_jax.labelling.contents import Contents
+from osumcs_jax.labelling.labelled_rows import labelled_sample
 from osumcs_jax.labelling.ledger import events
-from osumcs_jax.labelling.sample import labelled_sample
 from osumcs_jax.messages import quoted, warn
 
 

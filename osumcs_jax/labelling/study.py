@@ -18,12 +18,12 @@ import pandas as pd
 from osumcs_jax.formulas.ids import IdLookup
 from osumcs_jax.labelling import reports, stored_settings, study_file
 from osumcs_jax.labelling.analysis import fit_model
-from osumcs_jax.labelling.batches import Batch, Receipt
+from osumcs_jax.labelling.batches import Receipt, ReturnedLabels
 from osumcs_jax.labelling.beginning import begin
 from osumcs_jax.labelling.contents import Contents
 from osumcs_jax.labelling.engine import Engine
+from osumcs_jax.labelling.label_cells import LabelReader, label_readers, read_batch
 from osumcs_jax.labelling.pairing import Columns, paired
-from osumcs_jax.labelling.reading import LabelReader, label_readers, read_batch
 from osumcs_jax.labelling.views import study_html
 from osumcs_jax.messages import counted, quoted, warn
 from osumcs_jax.settings import History, Options, Settings, check_count
@@ -240,7 +240,7 @@ class Study:
         contents = self._contents
         returned = paired(contents.pool, ids, labels, column, comments)
         reading = read_batch(self._readers(), returned, map)
-        batch = Batch(contents, self._lookup, returned, reading)
+        batch = ReturnedLabels(contents, self._lookup, returned, reading)
         batch.check_model(family_facts(self._engine.family).support)
         added, receipt = batch.entries(correct, unavailable, str(note))
         contents.entries += added

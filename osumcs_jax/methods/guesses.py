@@ -15,7 +15,7 @@ from osumcs_jax.core.blocks import Pool
 from osumcs_jax.core.families import BINOMIAL, GAUSSIAN, Family
 from osumcs_jax.costly import MAX_COMPLETIONS, CostlyColumn, CostlyModel
 from osumcs_jax.methods.regressions import Regression, fit_regression, predict_regression, sample_terms
-from osumcs_jax.methods.terms import Source, Terms, glimpse_pool, plan_terms
+from osumcs_jax.methods.terms import Ingredient, Terms, glimpse_pool, plan_terms
 from osumcs_jax.runtime.layout import aligned_zeros
 
 _NODES = 3
@@ -107,10 +107,10 @@ class Guesser:
     def __init__(self, pool: Pool, size: int, model: CostlyModel, own: Sequence[Sequence[int]]) -> None:
         self._pool, self._size, self._model, self._dtype = pool, size, model, pool.helpers.dtype
         moments = zip(*(part[0].astype(float) for part in jax.device_get(glimpse_pool(pool))), strict=True)
-        cheap = [Source(index, *each) for index, each in enumerate(moments)]
+        cheap = [Ingredient(index, *each) for index, each in enumerate(moments)]
         # The sources that follow the pool's are the outcome, and every costly column but the last.
         self._first_given, first_helper = len(cheap), pool.x.shape[2]
-        self._outcome = [] if model.outcome is None else [Source.of(len(cheap), model.outcome)]
+        self._outcome = [] if model.outcome is None else [Ingredient.of(len(cheap), model.outcome)]
         self._own = [[cheap[first_helper + helper] for helper in helpers] for helpers in own]
         self._cheap = [source for source in cheap if source.place not in model.varying]
 
@@ -187,7 +187,9 @@ class Guesser:
         """A column's terms, and their values on the labelled rows."""
         own, columns, outcome = self._own[column], self._model.columns, self._model.outcome
         earlier = [
-            Source.of(self._first_given + 1 + index, labels.seen[index], columns[index].kind == "category")
+            Ingredient.of(
+                self._first_given + 1 + index, labels.seen[index], columns[index].kind == "category"
+            )
             for index in range(column)
         ]
         others = [source for source in self._cheap if not any(source is each for each in own)]

@@ -55,7 +55,7 @@ class Terms(NamedTuple):
     logged: Factor
 
 
-class Source(NamedTuple):
+class Ingredient(NamedTuple):
     """What is known of one column that terms are made from. `glimpse` holds some of its values."""
 
     place: int
@@ -65,7 +65,7 @@ class Source(NamedTuple):
     is_category: bool = False
 
     @classmethod
-    def of(cls, place: int, values: np.ndarray, is_category: bool = False) -> "Source":
+    def of(cls, place: int, values: np.ndarray, is_category: bool = False) -> "Ingredient":
         glimpse = values[:: max(1, len(values) // _GLIMPSE_ROWS)]
         variance = values.var() if np.ptp(values) > 0 else 0.0
         return cls(place, values.mean(), variance, values if is_category else glimpse, is_category)
@@ -115,7 +115,7 @@ def evaluate_terms(terms: Terms, rows: Pool, given: Array) -> Array:
     return evaluate(terms.left, sources) * evaluate(terms.right, sources)
 
 
-def _products(ranked: Sequence[tuple[Source, int]]) -> list[tuple[Factor, Factor, Role]]:
+def _products(ranked: Sequence[tuple[Ingredient, int]]) -> list[tuple[Factor, Factor, Role]]:
     """The most promising pairs: those whose ranks add up to least. An own surrogate's rank is zero."""
     # The first sources make more pairs than are kept, so a wide model need not list all of its own.
     pairs = sorted(combinations_with_replacement(ranked[: 2 * _MAX_PRODUCTS], 2), key=_joint_rank)
@@ -131,7 +131,7 @@ def _products(ranked: Sequence[tuple[Source, int]]) -> list[tuple[Factor, Factor
     return products[:_MAX_PRODUCTS]
 
 
-def _joint_rank(pair: tuple[tuple[Source, int], ...]) -> int:
+def _joint_rank(pair: tuple[tuple[Ingredient, int], ...]) -> int:
     (first, first_rank), (second, second_rank) = pair
     # A rare level's products with another of the same surrogate are all zero, so these come last.
     alike = first is not second and first_rank == second_rank == 0 and not (first.graded or second.graded)
@@ -139,7 +139,12 @@ def _joint_rank(pair: tuple[tuple[Source, int], ...]) -> int:
 
 
 def plan_terms(
-    own: Sequence[Source], near: Sequence[Source], others: Sequence[Source], sources: int, *, on_logs: bool
+    own: Sequence[Ingredient],
+    near: Sequence[Ingredient],
+    others: Sequence[Ingredient],
+    sources: int,
+    *,
+    on_logs: bool,
 ) -> Terms:
     """Terms from a column's `own` surrogates, the outcome and earlier columns (`near`), and the others.
 
@@ -150,7 +155,7 @@ def plan_terms(
     logged = Factor()
     for source in positive:
         logged = Factor(source.place, 0.0, 1.0, source.glimpse.min() / 16, np.inf)
-        own = [Source.of(sources, np.log(source.glimpse)), *(each for each in own if each is not source)]
+        own = [Ingredient.of(sources, np.log(source.glimpse)), *(each for each in own if each is not source)]
     groups = (own, near, [*others, *positive])
     ranked = [(source, rank) for rank, group in enumerate(groups) for source in group if source.variance]
     terms = [(Factor(), Factor(), Role.INTERCEPT)]

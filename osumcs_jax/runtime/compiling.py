@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 
 from osumcs_jax.core.launches import tracing_with
-from osumcs_jax.runtime.executables import Executable, Request, lock_for, obtain
+from osumcs_jax.runtime.executables import Executable, Order, lock_for, obtain
 from osumcs_jax.runtime.forks import start_jax
 from osumcs_jax.runtime.identity import ForeignError, describe
 from osumcs_jax.runtime.internals import trace_context
@@ -117,7 +117,7 @@ class _Executables:
             options = wanted_options(self._many_selects, quick and device.platform == "cpu", self._light)
             name = getattr(constants.function, "__name__", "kernel")
             executable = obtain(
-                Request(name, constants.apply, leaves, repr(kinds), device, options, description)
+                Order(name, constants.apply, leaves, repr(kinds), device, options, description)
             )
             if not description:  # Being traced may itself change what a function holds, such as a memo.
                 keys.append((snapshot(constants, again=True), call))

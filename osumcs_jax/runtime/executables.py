@@ -30,7 +30,7 @@ _locks: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
 _in_use: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
 
-class Request(NamedTuple):
+class Order(NamedTuple):
     name: str
     function: Callable[..., Any]  # Of the leaves.
     leaves: list[Any]
@@ -70,7 +70,7 @@ def _load(cache: Cache | None, key: str, device: Any) -> Any:
     return compiled
 
 
-def _lower(request: Request, name: str) -> tuple[Any, Any]:
+def _lower(request: Order, name: str) -> tuple[Any, Any]:
     trees = []
 
     def flat(*leaves: Any) -> list[Any]:  # A new function each time, so JAX recalls no earlier trace.
@@ -85,7 +85,7 @@ def _lower(request: Request, name: str) -> tuple[Any, Any]:
 
 
 @waiting(COMPILING)
-def _compile(request: Request, lowered: Any, cache: Cache | None, key: str) -> Any:
+def _compile(request: Order, lowered: Any, cache: Cache | None, key: str) -> Any:
     options = accepted_options(request.options)
     if not cache:
         return lowered.compile(options)
@@ -98,7 +98,7 @@ def _compile(request: Request, lowered: Any, cache: Cache | None, key: str) -> A
     return compiled
 
 
-def obtain(request: Request) -> Executable:
+def obtain(request: Order) -> Executable:
     cache = open_cache()
     context = machine_identity(request.device), request.options, request.kinds
     source = source_identity() if cache and request.description else None

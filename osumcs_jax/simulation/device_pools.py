@@ -39,16 +39,16 @@ class Constant:
     value: Any
 
 
-class Drawn(NamedTuple):
+class DevicePool(NamedTuple):
     """A pool in working coordinates, and the few numbers from which the host judges it."""
 
     pool: Pool
     y: Any
     given_x: Any
-    summary: "Summary"
+    summary: "PoolFacts"
 
 
-class Summary(NamedTuple):
+class PoolFacts(NamedTuple):
     """The last four fields hold each column's `_witnesses`."""
 
     names: Any
@@ -62,7 +62,7 @@ class Summary(NamedTuple):
     offset: Any
 
 
-def draw_on_device(generate: Generate, keys: np.ndarray, size: int, keep_x: bool) -> Drawn | None:
+def draw_on_device(generate: Generate, keys: np.ndarray, size: int, keep_x: bool) -> DevicePool | None:
     """A batch of pools, or None if the generator returns what only the host can lay out."""
     return _draw(_hashable(generate), size, pool_shape(size), keep_x, keys)
 
@@ -145,7 +145,9 @@ _generate = kernel(_traced_parts, static=("generate", "size"))
 
 
 @kernel(static=("generate", "size", "shape", "keep_x"))
-def _draw(generate: Generate, size: int, shape: tuple[int, int], keep_x: bool, key: Array) -> Drawn | None:
+def _draw(
+    generate: Generate, size: int, shape: tuple[int, int], keep_x: bool, key: Array
+) -> DevicePool | None:
     parts = _traced_parts(generate, size, key)
     if not _suits(parts, size):
         return None
@@ -174,8 +176,8 @@ def _draw(generate: Generate, size: int, shape: tuple[int, int], keep_x: bool, k
         x, in_blocks(jnp.concatenate([s, extra])), in_blocks(offset)[:, 0] if len(offset) else None, valid
     )
     witnesses = map(_witnesses, (y, s, extra, offset))
-    summary = Summary(parts.get("names"), parts.get("pilot"), centre, scale, intercept, *witnesses)
-    return Drawn(pool, in_blocks(y)[:, 0], X.astype(float) if keep_x else None, summary)
+    summary = PoolFacts(parts.get("names"), parts.get("pilot"), centre, scale, intercept, *witnesses)
+    return DevicePool(pool, in_blocks(y)[:, 0], X.astype(float) if keep_x else None, summary)
 
 
 def _suits(parts: dict[str, Any], size: int) -> bool:

@@ -17,7 +17,7 @@ from osumcs_jax.estimation.scaling import Scaling, fit_scaling
 from osumcs_jax.estimation.validation import as_vector, check_outcomes, outside_support
 from osumcs_jax.runtime.devices import computing
 from osumcs_jax.runtime.layout import pool_shape, stack, to_blocks, to_host
-from osumcs_jax.simulation.device_pools import Drawn, Summary, draw_on_device, fetch_generated
+from osumcs_jax.simulation.device_pools import DevicePool, PoolFacts, draw_on_device, fetch_generated
 from osumcs_jax.simulation.generated import aligned, checked_pilot, take_parts, with_costly_model
 from osumcs_jax.simulation.random import Stream, generator, key_data
 from osumcs_jax.simulation.scenarios import Replay, Scenario
@@ -104,7 +104,7 @@ class _Source(NamedTuple):
     def _random(self, replication: int) -> np.random.Generator:
         return generator(self.seed, replication, Stream.DATA)
 
-    def _kinds(self, summary: Summary, place: int) -> tuple[Any, ...] | None:
+    def _kinds(self, summary: PoolFacts, place: int) -> tuple[Any, ...] | None:
         """What a batch must agree on, or None for a pool that the host has to look at."""
         scale, y, s, extra, offset = (part[place] for part in (summary.scale, *summary[-4:]))
         if not all(np.isfinite(part).all() for part in (scale, s, extra, offset)):
@@ -113,7 +113,7 @@ class _Source(NamedTuple):
             return None
         return tuple(map(_kind, s.T)), _graded(s), _graded(extra)
 
-    def _as_pools(self, drawn: Drawn, replications: list[int]) -> Pools:
+    def _as_pools(self, drawn: DevicePool, replications: list[int]) -> Pools:
         scenario, summary, pilots = self.scenario, drawn.summary, None
         with _naming(scenario, replications[0]):
             given = None if summary.names is None else summary.names.value

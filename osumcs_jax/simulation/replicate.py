@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from osumcs_jax.core.status import Status
-from osumcs_jax.estimation.survey import degrees_of_freedom
+from osumcs_jax.estimation.survey_columns import degrees_of_freedom
 from osumcs_jax.methods.batch import Batch, Labelled
 from osumcs_jax.methods.method import recipe_of
 from osumcs_jax.methods.recipe import Recipe

@@ -11,8 +11,8 @@ from osumcs_jax.core.families import Family, get_family
 from osumcs_jax.costly import CostlyModel
 from osumcs_jax.estimation.alignment import match_columns
 from osumcs_jax.estimation.glm import fit_glm
-from osumcs_jax.estimation.labels import LabelRules
-from osumcs_jax.estimation.survey import accepted_outcomes, check_survey
+from osumcs_jax.estimation.label_rules import LabelRules
+from osumcs_jax.estimation.survey_columns import accepted_outcomes, check_survey
 from osumcs_jax.estimation.validation import as_matrix, as_numbers, check_finite
 from osumcs_jax.messages import quoted
 from osumcs_jax.settings import History, check_count

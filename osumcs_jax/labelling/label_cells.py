@@ -8,7 +8,7 @@ import pandas as pd
 
 from osumcs_jax.estimation.validation import describe_support, outside_support
 from osumcs_jax.formulas.cells import read_numbers
-from osumcs_jax.formulas.labels import describe, read_labels
+from osumcs_jax.formulas.costly_values import describe, read_labels
 from osumcs_jax.formulas.model import PoolModel
 from osumcs_jax.formulas.pool_tables import OUTCOME_SCALES, LabelColumn
 from osumcs_jax.labelling import words
