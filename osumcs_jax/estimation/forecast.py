@@ -67,7 +67,7 @@ class Forecast:
 
     def __call__(self, budgets: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Standard errors, (budgets, coefficients), by the study's method and by uniform labels as many."""
-        size, drawn = self._problem.size, np.count_nonzero(self._sampling.wave != UNDRAWN)
+        size, drawn = self._problem.size, int(np.count_nonzero(self._sampling.wave != UNDRAWN))
         with self._problem.computing():
             designed = [self._errors(self._of_labelling(budget)) for budget in budgets]
         uniform = [self._errors(self._census * (size / min(drawn + each, size) - 1)) for each in budgets]

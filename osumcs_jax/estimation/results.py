@@ -18,7 +18,7 @@ from osumcs_jax.estimation.intervals import critical_value, joint_p, two_sided_p
 from osumcs_jax.estimation.summaries import describe_result
 from osumcs_jax.estimation.validation import as_matrix, as_numbers, as_vector, check_finite
 from osumcs_jax.estimation.working_fit import WorkingFit
-from osumcs_jax.runtime.devices import computing
+from osumcs_jax.runtime.devices import computing, host_device
 
 _HOLD_CODE = ("family", "_encode")
 
@@ -180,7 +180,7 @@ class Result:
         self.__dict__.update(state | {name: cloudpickle.loads(state[name]) for name in _HOLD_CODE})
 
     def _mean(self, eta: np.ndarray) -> np.ndarray:
-        with computing():
+        with computing(device=host_device()):
             return np.asarray(self.family.mean(jnp.asarray(eta)))
 
     def _ratio_name(self) -> str:

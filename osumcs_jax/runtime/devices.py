@@ -45,6 +45,14 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def host_device() -> Any:
+    """The CPU, for a few numbers in float64, which an accelerator may lack. None if JAX was denied it."""
+    start_jax()
+    with suppress(RuntimeError):
+        return jax.local_devices(backend="cpu")[0]
+    return None
+
+
 def worker_threads(devices: list[Any], *, small_work: bool = False) -> int:
     """Threads that keep the devices busy: XLA hardly splits such small kernels across CPU cores.
 

@@ -18,7 +18,7 @@ from osumcs_jax.core.probabilities import chance, mix_with_uniform, next_probabi
 from osumcs_jax.methods.batch import Labelled
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.shapes import sample_capacity
-from osumcs_jax.simulation.random import as_key, uniform
+from osumcs_jax.simulation.random import uniform
 
 
 class Progress(NamedTuple):
@@ -34,7 +34,7 @@ def expected_capacity(size: int) -> int:
 
 @kernel(static=())
 def uniforms(key: Array, valid: Array, wave: int) -> Array:
-    return uniform(jax.random.fold_in(as_key(key), wave), (valid.size,)).reshape(valid.shape)
+    return uniform(key, wave, valid.size).reshape(valid.shape)
 
 
 @kernel(static=())

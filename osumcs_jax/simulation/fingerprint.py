@@ -14,12 +14,12 @@ from jax import Array
 from osumcs_jax.core.families import Family
 from osumcs_jax.methods.recipe import Recipe, Step
 from osumcs_jax.runtime.compiling import kernel
-from osumcs_jax.runtime.devices import computing
+from osumcs_jax.runtime.devices import computing, host_device
 from osumcs_jax.settings import Options
 from osumcs_jax.simulation.code_digest import code_digest
 from osumcs_jax.simulation.experiment import Experiment
 from osumcs_jax.simulation.pools import Pools
-from osumcs_jax.simulation.random import Stream, as_key, generator, key_data, uniform
+from osumcs_jax.simulation.random import Stream, generator, key_data, uniform
 from osumcs_jax.simulation.sketch import same_data, sketch
 
 # Raise it when a change alters the numbers of a sweep, so that no checkpoint mixes two algorithms.
@@ -41,7 +41,7 @@ def _trial_values(family: Family, eta: Array) -> tuple[Array, Array]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Family):
-        with computing():
+        with computing(device=host_device()):
             return [value.name, _digest(_trial_values(value, np.array([[-0.5, 0.25, 1.5]])))]
     if isinstance(value, Options):
         return {field.name: getattr(value, field.name) for field in fields(value)}
@@ -72,13 +72,13 @@ def forgive_rounding(settings: dict[str, Any], stored: dict[str, Any]) -> dict[s
 
 @kernel(static=())
 def _trial_uniforms(key: Array) -> Array:
-    return uniform(jax.random.fold_in(as_key(key), 1), (8,))
+    return uniform(key, 1, 8)
 
 
 def _streams() -> str:
     """The random numbers behind pilots and draws, which a release of NumPy or JAX is free to change."""
     random = generator(0, 0, Stream.DRAW)
-    with computing():
+    with computing(device=host_device()):
         return _digest([_trial_uniforms(key_data(random)[None]), random.choice(1000, 8, replace=False)])
 
 

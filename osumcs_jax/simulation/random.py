@@ -32,11 +32,6 @@ def key_data(random: np.random.Generator) -> np.ndarray:
     return random.integers(2**32, size=4, dtype=np.uint32)
 
 
-def as_key(data: Array) -> Array:
-    """Threefry with four words is twice as fast on CPU as JAX's default, and the same on every device."""
-    return jax.random.wrap_key_data(data, impl="threefry4x32")
-
-
 def ordinary_key(data: Array) -> Array:
     """JAX's usual kind of key, which every sampler takes, whatever default the user has configured."""
     return jax.random.wrap_key_data(data[:2], impl="threefry2x32")
@@ -44,11 +39,6 @@ def ordinary_key(data: Array) -> Array:
 
 def _fraction(bits: Array, dtype: Any) -> Array:
     return (bits.astype(dtype) + 0.5) * 2.0**-32
-
-
-def uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniforms on (0, 1] in steps of 2⁻³², fine enough for small probabilities in either precision."""
-    return _fraction(jax.random.bits(key, shape, jnp.uint32), float)
 
 
 def words(key: Array, line: Any, place: Any) -> Array:
@@ -66,6 +56,11 @@ def words(key: Array, line: Any, place: Any) -> Array:
             right = left ^ (right << turn | right >> 32 - turn)
         left, right = left + keys[step % 3], right + (keys[(step + 1) % 3] + step)
     return left ^ right
+
+
+def uniform(key: Array, line: Any, size: int) -> Array:
+    """Uniforms on (0, 1] in steps of 2⁻³², fine enough for small probabilities in either precision."""
+    return _fraction(words(key, line, jnp.arange(size, dtype=jnp.uint32)), float)
 
 
 def to_uniform(bits: Array) -> Array:

@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -218,12 +219,13 @@ def test_optimised_code_gives_the_same_results(expected, python, tmp_path):
     np.testing.assert_allclose([optimised.coef, optimised.se], [plain.coef[:4], plain.se[:4]], atol=1e-3)
 
 
-def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):
+def test_every_kernel_of_a_sweep_lowers_for_cuda_without_64_bit_types(monkeypatch):
+    monkeypatch.setenv("OSUMCS_LAYOUT", "accelerator")
     lowered = {}
 
     def lower_too(executables, constants, leaves):
         name = constants.function.__name__
-        if name not in lowered:
+        if name not in lowered and not name.startswith("_trial"):  # Those run on the host.
             batched, shared = constants.tree.unflatten(leaves)
             pair = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), batched)  # Lowers the vmap.
             exporter = export.export(jax.jit(constants.apply), platforms=["cuda"])
@@ -232,8 +234,10 @@ def test_every_kernel_of_a_sweep_lowers_for_cuda(monkeypatch):
 
     run = compiling._Executables.run
     monkeypatch.setattr(compiling._Executables, "run", lower_too)
-    scenario = ox.scenario("logistic/mzNormal", 10_000)
-    ox.sweep(scenario, ["osumc", "osumcs", "efficient", "all_labels"], replications=1)
+    scenario = ox.scenario("poisson/mzNormal", 4000)
+    ox.sweep(scenario, ["osumc", "osumcs", "efficient", "all_labels"], replications=1, dtype="float32")
     assert {"_draw", "forest_on_pool"} <= set(lowered) and len(lowered) > 10
     for name, kernel in lowered.items():
         assert kernel.platforms == ("cuda",) and "callback" not in kernel.mlir_module(), name
+        # Attributes such as a slice's sizes are 64-bit, but no value may be.
+        assert not re.search(r"(%\w+:|->) \(?tensor<(\d+x)*(f|u?i)64>", kernel.mlir_module()), name

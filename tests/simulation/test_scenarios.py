@@ -13,7 +13,6 @@ from osumcs_jax.simulation.paper_scenarios import SCENARIOS
 from osumcs_jax.simulation.pools import draw_pools, unblocked
 from osumcs_jax.simulation.random import (
     Stream,
-    as_key,
     generator,
     key_data,
     ordinary_key,
@@ -82,9 +81,7 @@ def test_one_seed_gives_the_same_numbers_in_every_release():
     """If JAX or NumPy changes these, raise ALGORITHM or find a stream that stays."""
     key = key_data(generator(0, 0, Stream.DRAW))
     assert key.tolist() == [3114167634, 3283522631, 4075082594, 1900485381]
-    np.testing.assert_allclose(
-        uniform(jax.random.fold_in(as_key(key), 1), (3,)), [0.168471, 0.8874418, 0.1707565], rtol=1e-6
-    )
+    np.testing.assert_allclose(uniform(key, 1, 3), [0.9224548, 0.3577965, 0.1820419], rtol=1e-6)
     np.testing.assert_allclose(jax.random.uniform(ordinary_key(key), (2,)), [0.5874144, 0.1438758], rtol=1e-6)
     X, y, s = ox.scenario("poisson/T3", ROWS).generate(generator(0, 0, Stream.DATA), ROWS)
     np.testing.assert_allclose([X[0, 0], X[-1, -1], s[5000]], [0.07452194, -0.1584533, -0.1577847], rtol=1e-4)
