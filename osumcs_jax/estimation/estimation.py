@@ -62,7 +62,10 @@ def _roles(X: Any, y: Any, s: Any, costly: Any, names: Sequence[str] | None) -> 
 def _schedule(recipe: Recipe, budget: int, in_hand: int, problem: Problem) -> tuple[int, list[int]]:
     """The size of the uniform first wave, which may be zero, and those of the designed ones."""
     has_pilot, stands_in = recipe.spending.has_pilot, in_hand or problem.past is not None
-    pilot_size = check_count("pilot_size", recipe.pilot_size, int(has_pilot and not stands_in))
+    least = int(has_pilot and not stands_in)
+    pilot_size = (
+        check_count("pilot_size", recipe.pilot_size, least) if recipe.spending.takes_pilot_size else 0
+    )
     size = recipe.spending.size(budget, pilot_size, problem.size - in_hand)
     check_budget("budget", size, pilot_size * has_pilot + in_hand, problem.size, len(problem.names))
     sizes = split_budget(size, check_count("waves", recipe.waves))
@@ -71,12 +74,13 @@ def _schedule(recipe: Recipe, budget: int, in_hand: int, problem: Problem) -> tu
     return sizes[0], sizes[1:]  # A uniform first wave needs no design, and is the same as a study's.
 
 
-def _rehearsed(problem: Problem, settings: Settings) -> Settings:
+def _rehearsed(problem: Problem, settings: Settings, *, trial: bool = True) -> Settings:
     """Refuse unsuitable settings and faulty functions before any label is paid for."""
     with problem.computing():
         batch, empty = problem.batch(settings, [(0,)]), problem.labelled(*np.zeros((3, 0)))
         recipe = own.with_traced_code(settings.method, batch, empty)
-        own.try_without_labels(recipe, batch, empty)
+        if trial:
+            own.try_without_labels(recipe, batch, empty)
     return replace(settings, method=recipe)
 
 
@@ -244,4 +248,6 @@ def estimate_from_sample(
         )
     check_probabilities(probabilities, labelled)
     sampling = Sampling(probabilities, labelled, labelled.astype(np.int16))
-    return fit_sampling(problem, _rehearsed(problem, settings), sampling, y, check_count("seed", seed, 0))
+    return fit_sampling(
+        problem, _rehearsed(problem, settings, trial=False), sampling, y, check_count("seed", seed, 0)
+    )

@@ -56,6 +56,10 @@ class Spending(NamedTuple):
     keeps_pilot: bool
     size: Callable[[int, int, int], int]  # Of the budget, the pilot's size and the pool's.
 
+    @property
+    def takes_pilot_size(self) -> bool:
+        return self.has_pilot or self.size(1, 0, 2) != self.size(1, 1, 2)
+
 
 class Recipe(NamedTuple):
     """A method with all that it inherits filled in. A setting that is None comes from the call."""

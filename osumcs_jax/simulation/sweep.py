@@ -14,7 +14,6 @@ from osumcs_jax.estimation.contrasts import plain_contrast
 from osumcs_jax.estimation.validation import check_budget
 from osumcs_jax.messages import counted, printable
 from osumcs_jax.methods.method import Method, recipe_of
-from osumcs_jax.methods.recipe import Recipe
 from osumcs_jax.runtime.devices import computing, resolve_devices, resolve_dtype
 from osumcs_jax.runtime.memory import require_memory
 from osumcs_jax.settings import METHODS, Options, Settings, check_count, split_budget
@@ -95,8 +94,9 @@ def sweep(
             raise ValueError(f"{argument} must list one or more, each once, not {list(values)}.")
     replications, seed = check_count("replications", replications), check_count("seed", seed, 0)
     settings, dtype = Settings(criterion=criterion, options=options or Options()), resolve_dtype(dtype)
+    inherits_pilot = any(each.pilot_size is None and each.spending.takes_pilot_size for each in given)
     shared = {
-        "pilot_size": check_count("pilot_size", pilot_size) if any(map(_takes_pilot_size, given)) else 0,
+        "pilot_size": check_count("pilot_size", pilot_size) if inherits_pilot else 0,
         "waves": len(split_budget(min(budgets), waves)),
         "criterion": plain_contrast(criterion),
         "options": settings.options,
@@ -185,12 +185,6 @@ def sweep(
             )
             raise
     return gathered()
-
-
-def _takes_pilot_size(recipe: Recipe) -> bool:
-    """Whether the call's pilot_size matters to a method."""
-    size = recipe.spending.size
-    return recipe.pilot_size is None and (recipe.spending.has_pilot or size(1, 0, 2) != size(1, 1, 2))
 
 
 def _listed(values: Any) -> list[Any]:

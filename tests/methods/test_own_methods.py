@@ -217,3 +217,11 @@ def test_compiled_code_follows_what_a_function_reads(tmp_path):
     np.testing.assert_allclose(ox.sweep(OWN, method, replications=1)["own"].coef, 2)
     with pytest.raises(ValueError, match="has changed"):
         ox.sweep(OWN, method, replications=2, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize(("base", "labels"), [("uniform", 300), ("uniform_total", 400), ("all_labels", 4000)])
+def test_a_study_takes_any_base(logistic_pool, base, labels):
+    X, y, s = logistic_pool
+    result = ox.estimate(X, s, y.take, pilot_size=100, budget=300, method=in_numpy(base=base))
+    assert result.labels == len(result.rows) == labels
+    np.testing.assert_allclose(result.coef, ox.fit_glm(X[result.rows], y[result.rows]).coef, rtol=1e-7)
