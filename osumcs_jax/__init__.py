@@ -58,7 +58,10 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("osumcs-jax")
     if name not in _MODULES:
         raise AttributeError(f"module 'osumcs_jax' has no attribute {name!r}")
-    with import_module("osumcs_jax.runtime.waiting").waiting("Loading", vague=True):
+    from osumcs_jax.runtime.garbage import collecting_seldom
+    from osumcs_jax.runtime.waiting import waiting
+
+    with waiting("Loading", vague=True), collecting_seldom():
         return getattr(import_module(f"osumcs_jax.{_MODULES[name]}"), name)
 
 

@@ -6,17 +6,14 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import typer
 
 from osumcs_jax.cli import asking, demo, experiments, fitting, labelling, reporting
 from osumcs_jax.cli.output import tell
+from osumcs_jax.runtime.garbage import collecting_seldom
 from osumcs_jax.runtime.waiting import waiting
-
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 app = typer.Typer(
     help="Choose which rows to label, and get GLM coefficients with valid intervals from few labels.",
@@ -49,24 +46,13 @@ def _fail(message: object, code: int = 1) -> NoReturn:
     raise SystemExit(code)
 
 
-@contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Searching imports for garbage, as they load and at exit, would take a quarter of a short command."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
-    atexit.register(gc.freeze)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
 def main() -> None:
     """Run a command. A user's mistake ends in a short message and a non-zero exit, never a traceback."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for terminals that lack a name's letters
-    with warnings.catch_warnings(), _collecting_seldom():
+    atexit.register(gc.freeze)  # Searching every import for garbage at exit would slow a short command.
+    with warnings.catch_warnings(), collecting_seldom():
         warnings.showwarning = _show_warning
         try:
             with waiting("Working", vague=True):

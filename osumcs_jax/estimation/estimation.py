@@ -172,7 +172,9 @@ def estimate(
         if problem.borrowed is not None:
             problem.borrowed.check()
 
-    sampler = ExactSampler(problem, settings, sampling, labels, seed, obtain)
+    sampler = ExactSampler(
+        problem, settings, sampling, labels, seed, obtain, in_hand + pilot_size + sum(sizes)
+    )
     try:
         run_waves(settings.method, sampler, pilot_size, sizes)
         return fit_sampling(problem, settings, sampler.sampling, labels)

@@ -32,6 +32,7 @@ from osumcs_jax.methods.recipe import Step
 from osumcs_jax.methods.waves import run_waves
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.lookahead import compiled_ahead
+from osumcs_jax.runtime.shapes import study_capacity
 from osumcs_jax.settings import Settings
 
 
@@ -49,12 +50,14 @@ def training_rows(
     return problem.scaled_to(rows, y[rows], weight), problem.labelled(rows, y[rows], weight)
 
 
-def run_step(problem: Problem, step: Step, batch: Batch, *arguments: Any) -> Any:
+def run_step(
+    problem: Problem, step: Step, batch: Batch, *arguments: Any, later: Callable[[], object] | None = None
+) -> Any:
     """A design or an estimator. A small study's kernels compile side by side, unless a user's code runs."""
     users_code = step.own, batch.options.outcome_model, batch.options.variance_model, batch.costly
     if not problem.is_small or any(each is not None for each in users_code):
         return step(batch, *arguments)
-    return compiled_ahead(lambda: step(batch.fresh(), *arguments))
+    return compiled_ahead(lambda: step(batch.fresh(), *arguments), later)
 
 
 @kernel(static=())
@@ -66,7 +69,10 @@ def raise_probabilities(
 
 @dataclass
 class ExactSampler:
-    """A study's side of the loop over waves. `label` is told each wave's rows, and fills in y."""
+    """A study's side of the loop over waves. `label` is told each wave's rows, and fills in y.
+
+    `final_size` is the number of labels that an estimate will follow at, if one will.
+    """
 
     problem: Problem
     settings: Settings
@@ -74,6 +80,7 @@ class ExactSampler:
     y: np.ndarray
     seed: int
     label: Callable[[np.ndarray], None] | None = None
+    final_size: int | None = None
 
     @property
     def _next_wave(self) -> int:
@@ -86,7 +93,14 @@ class ExactSampler:
         problem, labelled = training_rows(self.problem, self.sampling, self.y, pilot_only=pilot_only)
         with self.problem.computing():  # Not round the whole loop: `label` runs under the caller's settings.
             batch = problem.batch(self.settings, [(self.seed, self._next_wave)])
-            return run_step(problem, design, batch, labelled)
+            return run_step(problem, design, batch, labelled, later=self._estimator_like(batch, labelled))
+
+    def _estimator_like(self, batch: Batch, labelled: Labelled) -> Callable[[], object] | None:
+        """A call that needs the kernels of the estimate to come, if these labels have its shape."""
+        estimator = recipe_of(self.settings.method).estimator
+        if not self.final_size or estimator.own or study_capacity(self.final_size) != labelled.rows.shape[1]:
+            return None
+        return lambda: estimator(batch.fresh(), labelled.as_one_budget(), None)
 
     def set_pilot_aside(self) -> None:
         self.sampling = without_pilot(self.sampling)

@@ -88,7 +88,11 @@ def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array, start: Ar
         coef = quick_fit(family, [kept], jnp.zeros_like(ridge) + start, ridge, tolerance=1e-2).coef
         return jnp.where(jnp.isfinite(coef).all(), coef, 0.0)
 
-    return jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(ridges, jnp.arange(FOLDS))
+    def fit_folds(ridge: Array) -> Array:
+        return jax.vmap(fit, (None, 0))(ridge, jnp.arange(FOLDS))
+
+    # Each vmap traces the solver's loops again.
+    return fit_folds(ridges[0])[None] if len(ridges) == 1 else jax.vmap(fit_folds)(ridges)
 
 
 def by_fold(coef: Array, z: Array, folds: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.random import RandomState
 
+from osumcs_jax.runtime.garbage import collecting_seldom
 from osumcs_jax.runtime.waiting import waiting
 from osumcs_jax.settings import MAX_FEATURES, MIN_SAMPLES_LEAF
 
@@ -47,7 +48,7 @@ def _builder_agrees() -> bool:
     random = RandomState(0)
     trial = random.rand(200, 5).astype(np.float32), random.rand(200), random.poisson(1, 200).astype(float), 4
     try:
-        with waiting("Loading scikit-learn", vague=True):
+        with waiting("Loading scikit-learn", vague=True), collecting_seldom():
             built, fitted = (grow(*trial, RandomState(0)) for grow in (_by_builder, _by_estimator))
     except (AttributeError, ImportError, TypeError, ValueError):
         return False

@@ -19,6 +19,7 @@ import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from osumcs_jax.runtime.cache import Cache, open_cache
+from osumcs_jax.runtime.garbage import collecting_seldom
 from osumcs_jax.runtime.identity import digest, machine_identity, source_identity
 from osumcs_jax.runtime.internals import inputs_read, thread_settings
 from osumcs_jax.runtime.lookahead import COMPILING, current_lookahead, looking_ahead
@@ -98,6 +99,7 @@ def _compile(request: Order, lowered: Any, cache: Cache | None, key: str) -> Any
     return compiled
 
 
+@collecting_seldom()
 def obtain(request: Order) -> Executable:
     cache = open_cache()
     context = machine_identity(request.device), request.options, request.kinds

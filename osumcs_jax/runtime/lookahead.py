@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from osumcs_jax.runtime.devices import usable_cores
+from osumcs_jax.runtime.garbage import collecting_seldom
 from osumcs_jax.runtime.internals import thread_settings
 from osumcs_jax.runtime.waiting import waiting
 
@@ -77,20 +78,23 @@ def looking_ahead(lookahead: Lookahead | None) -> Iterator[None]:
         _local.lookahead = before
 
 
-def compiled_ahead(step: Callable[[], Outcome]) -> Outcome:
+def compiled_ahead(step: Callable[[], Outcome], later: Callable[[], object] | None = None) -> Outcome:
     """`step()`, but sooner if its kernels have yet to be compiled.
 
     From the first such kernel on, every kernel returns made-up numbers at once, while other threads
     compile. That pass is thrown away, and the step runs again. So it must be small, keep nothing that it
-    computes, warn of nothing, and call no user's code outside a kernel.
+    computes, warn of nothing, and call no user's code outside a kernel. A `later` step of that kind joins
+    the pass that is thrown away, so that its kernels are ready too.
     """
     if current_lookahead() or usable_cores() == 1:
         return step()
     lookahead = Lookahead()
     try:
         # `make_up` silences NumPy once numbers are made up, and this block undoes that.
-        with looking_ahead(lookahead), np.errstate():
+        with looking_ahead(lookahead), np.errstate(), collecting_seldom():
             outcome = step()
+            if later and lookahead.workers:
+                later()
         if not lookahead.workers:
             return outcome
     except Exception:

@@ -1,3 +1,4 @@
+import gc
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ import osumcs_jax as ox
 from osumcs_jax.runtime import executables, lookahead
 from osumcs_jax.runtime.compiling import kernel
 from osumcs_jax.runtime.devices import computing
+from osumcs_jax.runtime.garbage import collecting_seldom
 from osumcs_jax.runtime.lookahead import compiled_ahead
 
 X = np.ones((1, 3))
@@ -74,3 +76,25 @@ def test_a_study_gives_the_same_bits_when_its_steps_first_run_on_made_up_numbers
     assert len(made_up) == 2 and all(made_up)
     np.testing.assert_array_equal(again.coef, plain.coef)
     np.testing.assert_array_equal(again.cov, plain.cov)
+
+
+def test_a_later_step_compiles_with_the_first_and_never_runs_for_real(monkeypatch):
+    monkeypatch.setenv("OSUMCS_CACHE", "off")
+    later = []
+    with computing():
+        for _ in range(2):
+            assert compiled_ahead(lambda: np.sum(times(X, 6)), lambda: later.append(times(X, 7))) == 18
+        monkeypatch.setattr(executables, "_compile", None)
+        assert np.sum(times(X, 7)) == 21
+    assert [each.is_deleted() for each in later] == [True]
+
+
+def test_the_garbage_collector_is_left_as_it_was_found():
+    before = gc.get_threshold()
+    first, second = collecting_seldom(), collecting_seldom()
+    for block in (first, second):
+        block.__enter__()
+    for block in (first, second):  # As two threads might leave them.
+        assert gc.get_threshold()[0] > 10 * before[0]
+        block.__exit__(None, None, None)
+    assert gc.get_threshold() == before
