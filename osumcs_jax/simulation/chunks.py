@@ -1,5 +1,6 @@
 """Cut replications into tasks, and tasks into chunks that suit the device that runs them."""
 
+from itertools import pairwise
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from osumcs_jax.simulation.experiment import Experiment
 IN_FLIGHT = 2
 # The least number of replications that are sent to a worker, and saved, together.
 _TASK_SIZE = 4
+_LAST_TASKS = 4
 _LARGEST_CHUNK = 64
 _SMALL_CHUNK_BYTES = 2**27
 # A replication holds about this many numbers for each row, beside two copies of its columns.
@@ -93,9 +95,12 @@ def cut_tasks(
     )
     least = _TASK_SIZE if chunking.is_fixed or chunking.size == 1 else 1
     size = chunking.size * max(ceil(least / chunking.size), IN_FLIGHT * accelerators)
+    starts = list(range(0, len(replications), size))
+    if workers is None:  # The last tasks go a chunk at a time, so that all cores finish together.
+        starts[-_LAST_TASKS:] = range(min(starts[-_LAST_TASKS:], default=0), len(replications), chunking.size)
     return [
-        Task(experiment, replications[start : start + size], chunking)
-        for start in range(0, len(replications), size)
+        Task(experiment, replications[start:end], chunking)
+        for start, end in pairwise([*starts, len(replications)])
     ]
 
 

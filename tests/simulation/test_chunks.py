@@ -54,6 +54,14 @@ def test_a_short_sweep_still_has_two_chunks_for_each_accelerator():
     assert [len(task.replications) for task in cut_tasks(EXPERIMENT, list(range(40)), chunking)] == [10] * 4
 
 
+@pytest.mark.parametrize("count", [0, 1, 5, 16, 50])
+def test_a_cpu_ends_on_single_replications_and_misses_none(count):
+    tasks = cut_tasks(EXPERIMENT, list(range(count)), chunks.Chunking(1, False, 0))
+    assert [each for task in tasks for each in task.replications] == list(range(count))
+    assert {len(task.replications) for task in tasks[-12:]} <= {1}
+    assert count < 50 or len(tasks[0].replications) == 4
+
+
 def test_a_chunk_that_cannot_fit_is_refused_and_one_that_just_fits_runs_alone():
     device = Device(GIB)
     with pytest.raises(MemoryError, match="chunk of 100 pools"):
