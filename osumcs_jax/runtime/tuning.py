@@ -52,7 +52,8 @@ def wanted_options(many_selects: bool, quick: bool, light: bool) -> CompilerOpti
             "xla_cpu_prefer_vector_width": 256,
             "xla_cpu_parallel_codegen_split_count": 4,
         }
-    return tuple(options.items())
+    users = os.environ.get("XLA_FLAGS", "")  # An option given here would override the user's flag.
+    return tuple((name, value) for name, value in options.items() if f"--{name}=" not in users)
 
 
 @cache

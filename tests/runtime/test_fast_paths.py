@@ -13,7 +13,9 @@ def test_trees_are_grown_by_the_builder():
 
 
 @pytest.mark.parametrize("light", [False, True])
-def test_the_compiler_takes_our_options_though_one_is_unknown(light):
+def test_the_compiler_takes_our_options_though_one_is_unknown(light, monkeypatch):
+    jax.devices()  # XLA reads its flags once, and the rest of the suite needs the usual ones.
+    monkeypatch.delenv("XLA_FLAGS")
     wanted = wanted_options(many_selects=False, quick=True, light=light)
     refused = dict(wanted).keys() - accepted_options((("xla_no_such_option", 1), *wanted)).keys()
     assert refused <= {"xla_cpu_use_fusion_emitters"}  # JAX 0.12 has only one kind of emitter.

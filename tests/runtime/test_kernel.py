@@ -77,10 +77,13 @@ for device in jax.devices():
 
 
 def test_quick_compiling_is_for_small_work_and_can_be_refused(monkeypatch):
-    requests, obtain = [], compiling.obtain
+    requests, obtain, level = [], compiling.obtain, "xla_backend_optimization_level"
+    jax.devices()  # XLA reads its flags once, and the rest of the suite needs the usual ones.
     monkeypatch.setattr(compiling, "obtain", lambda request: requests.append(request) or obtain(request))
-    for power, (small, choice) in enumerate([(True, ""), (False, ""), (True, "always")], 10):
+    cases = [(True, "", ""), (False, "", ""), (True, "always", ""), (True, "", f"--{level}=2")]
+    for power, (small, choice, flags) in enumerate(cases, 10):
         monkeypatch.setenv("OSUMCS_OPTIMIZE", choice)
+        monkeypatch.setenv("XLA_FLAGS", flags)
         with quick_compiling(small), computing("float32", "cpu"):
             assert raised(np.ones(1), power, np.zeros((1, 1))) == power
-    assert [dict(each.options).get("xla_backend_optimization_level") for each in requests] == [0, None, None]
+    assert [dict(each.options).get(level) for each in requests] == [0, None, None, None]
