@@ -1,5 +1,6 @@
 """What all tests share. Compilation dominates their time, so they reuse a few shapes and one cache."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -22,7 +23,10 @@ def pytest_configure(config):
     os.environ["OSUMCS_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # This halves the time to compile. Tests of the optimised code clear it, as does `XLA_FLAGS= pytest`.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    )
+    gc.set_threshold(50_000)  # JAX's caches grow large, and searching them is slow.
 
 
 @pytest.fixture(scope="session")

@@ -131,6 +131,7 @@ def test_history_replaces_a_pilot_and_cannot_bias_the_estimate(logistic_pool):
 @pytest.mark.parametrize(
     "family", ["gamma", "probit", ox.negative_binomial(2)], ids=["gamma", "probit", "nb"]
 )
+@pytest.mark.slow
 def test_other_families_work_with_every_method(logistic_pool, family):
     X, random = logistic_pool[0], np.random.default_rng(2)
     eta = X @ [0.3, 0.4, -0.3, 0.1]

@@ -32,6 +32,7 @@ def test_small_studies_share_a_shape_and_large_ones_do_not():
         assert rows <= sample_capacity(rows) <= max(1.125 * rows + 256, 768)
 
 
+@pytest.mark.slow
 def test_the_accelerators_layout_gives_the_same_sweep(logistic_pool, monkeypatch):
     scenario = ox.Scenario.from_data(*logistic_pool)
     sizes = {"methods": ["osumcs", "efficient"], "budgets": [400], "pilot_size": 200, "replications": 2}

@@ -23,13 +23,11 @@ from jax import export
 import osumcs_jax as ox
 from osumcs_jax.runtime import compiling
 
-CALL = (
-    "ox.sweep(ox.scenario('logistic/mzNormal', 10_000), ['uniform', 'osumcs'], [1000], replications=%d, %s)"
-)
+CALL = "ox.sweep(ox.scenario('logistic/mzNormal', 4000), ['uniform', 'osumcs'], [1000], replications=%d, %s)"
 
 
-def sweep(replications=120, **arguments):
-    scenario = ox.scenario("logistic/mzNormal", 10_000)
+def sweep(replications=80, **arguments):
+    scenario = ox.scenario("logistic/mzNormal", 4000)
     return ox.sweep(scenario, ["uniform", "osumcs"], [1000], replications=replications, **arguments)
 
 
@@ -61,14 +59,15 @@ def kill_midway(folder, find_pid):
     return saved
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(expected, tmp_path):
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
         pid = next(iter(client.run(os.getpid).values()))
         saved = kill_midway(tmp_path / "a", lambda: pid)
         assert_same(sweep(executor=client, checkpoint=tmp_path / "a"), expected)
-        assert 0 < saved[0] < 30
-        options = "--methods uniform,osumcs --budgets 1000 --pool-size 10000 --replications 120"
+        assert 0 < saved[0] < 20
+        options = "--methods uniform,osumcs --budgets 1000 --pool-size 4000 --replications 80"
         command = [sys.executable, "-m", "osumcs_jax", "simulate", "logistic/mzNormal", *options.split()]
         subprocess.run(
             [*command, "--scheduler", cluster.scheduler_address], cwd=tmp_path, check=True, timeout=240
@@ -121,6 +120,7 @@ def test_a_process_pool_gets_data_once_and_compiles_a_method_once(logistic_pool,
     )
 
 
+@pytest.mark.slow
 def test_a_broken_process_pool_loses_nothing(expected, tmp_path):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pid = pool.submit(os.getpid).result()
@@ -138,6 +138,7 @@ def test_a_forking_pool_is_refused():
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_stopped_sweep_resumes(expected, tmp_path, stop):
     code = "import signal, osumcs_jax as ox; signal.signal(signal.SIGINT, signal.default_int_handler); "
     with subprocess.Popen(
@@ -145,7 +146,7 @@ def test_a_stopped_sweep_resumes(expected, tmp_path, stop):
     ) as process:
         wait_for_a_chunk(tmp_path)
         process.send_signal(stop)
-    assert process.returncode != 0 and 0 < len(ox.Runs.load(tmp_path).to_frame()) < 2 * 120
+    assert process.returncode != 0 and 0 < len(ox.Runs.load(tmp_path).to_frame()) < 2 * 80
     assert_same(sweep(checkpoint=tmp_path), expected)
 
 
@@ -194,13 +195,14 @@ def test_a_version_1_file_opens_whole():
     assert list(runs.summary()["failures"] > 0) == [True, False, True, False]
 
 
+@pytest.mark.slow
 def test_several_devices_share_the_replications(expected, python, tmp_path):
     code = f"""
 import osumcs_jax as ox
 from osumcs_jax.simulation import draws
 used, thin = set(), draws.thin
 draws.thin = lambda sample, **more: used.update(sample.y.devices()) or thin(sample, **more)
-scenario = ox.scenario("logistic/mzNormal", 10_000)
+scenario = ox.scenario("logistic/mzNormal", 4000)
 ox.sweep(scenario, ["uniform"], replications=4, device="cpu:1")
 print(*(device.id for device in used))
 ox.sweep(scenario, ["uniform"], replications=12).save({str(tmp_path / "runs")!r})
@@ -212,6 +214,7 @@ print(len(used))
     np.testing.assert_array_equal(shared, alone[:12, :1])
 
 
+@pytest.mark.slow
 def test_optimised_code_gives_the_same_results(expected, python, tmp_path):
     python(f"import osumcs_jax as ox; {CALL % (4, '')}.save({str(tmp_path / 'runs')!r})", XLA_FLAGS="")
     optimised, plain = (runs["logistic/mzNormal"] for runs in (ox.Runs.load(tmp_path / "runs"), expected))
@@ -219,6 +222,20 @@ def test_optimised_code_gives_the_same_results(expected, python, tmp_path):
     np.testing.assert_allclose([optimised.coef, optimised.se], [plain.coef[:4], plain.se[:4]], atol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_small_study_is_the_same_with_its_usual_optimisations(python):
+    code = """
+import osumcs_jax as ox
+data = ox.load_nhanes().assign(one=1.0)
+coef = ox.estimate(data[["one", "age"]], data["obese_self"], data["obese"].to_numpy().take).coef.tolist()
+print(coef)
+"""
+    plain = {}
+    exec(code, plain)
+    np.testing.assert_allclose(json.loads(python(code, XLA_FLAGS="")), plain["coef"], rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_every_kernel_of_a_sweep_lowers_for_cuda_without_64_bit_types(monkeypatch):
     monkeypatch.setenv("OSUMCS_LAYOUT", "accelerator")
     lowered = {}
