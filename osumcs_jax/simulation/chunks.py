@@ -15,7 +15,7 @@ IN_FLIGHT = 2
 _TASK_SIZE = 4
 _LAST_TASKS = 4
 _LARGEST_CHUNK = 64
-_SMALL_CHUNK_BYTES = 48 * 2**20  # Larger chunks than this crowd each other out of the cache.
+_SMALL_CHUNK_BYTES = 48 * 2**20  # Larger chunks get fewer threads, which saves memory.
 # A replication holds about this many numbers for each row, beside two copies of its columns.
 _WORKING_COLUMNS = 24
 # Passes over whole pools make temporaries as large as a pool, so chunks plan on a part of the memory.

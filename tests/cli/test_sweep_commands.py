@@ -50,7 +50,7 @@ def test_reproduce_resumes_and_says_where_the_missing_data_is(osumcs, tmp_path):
     assert table.groupby(["scenario", "method", "budget"]).ngroups == len(table) == 6 * 6 * 2
     chunks = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/checkpoints/*/*")}
     assert osumcs("reproduce --out out --quick --figures 1")[0] == 0
-    assert len(chunks) > 6 and chunks == {path: path.stat().st_mtime_ns for path in chunks}
+    assert len(chunks) == 1 + 6 * 4 and chunks == {path: path.stat().st_mtime_ns for path in chunks}
 
 
 def test_figure_4_scores_each_replication_on_its_own_held_out_rows():

@@ -95,6 +95,6 @@ def test_the_garbage_collector_is_left_as_it_was_found():
     for block in (first, second):
         block.__enter__()
     for block in (first, second):  # As two threads might leave them.
-        assert gc.get_threshold()[0] > before[0]
+        assert gc.get_threshold() == (200_000, *before[1:]) != before
         block.__exit__(None, None, None)
     assert gc.get_threshold() == before
