@@ -99,7 +99,8 @@ def guess_levels(
     """
     levels = rarest_first(columns[-1], training.values[len(columns) - 1], training.used)
     ones = jnp.ones_like(
-        fits[0] if fits else pool.x[:, :1, :] if so_far.values is None else so_far.probability
+        fits[0] if fits else pool.valid[:, None] if so_far.values is None else so_far.probability,
+        pool.x.dtype,
     )
     chances = jnp.stack([*fits, ones]) * jnp.cumprod(jnp.stack([ones, *(1 - fit for fit in fits)]), 0)
     chances = with_prior(chances, novelty(columns[-1], basis, pool, training)[:, None])

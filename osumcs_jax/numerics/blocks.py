@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from osumcs_jax.numerics.borrowed import Borrowed
+from osumcs_jax.numerics.borrowed import Borrowed, InPlace
 
 
 class Unblocked:
@@ -56,7 +56,7 @@ class Pool(NamedTuple):
 
 
 def _is_special(node: Any) -> bool:
-    return isinstance(node, Borrowed | Unblocked)
+    return isinstance(node, InPlace | Unblocked)
 
 
 def shift(eta: Array, offset: Array | None) -> Array:
@@ -74,7 +74,7 @@ def _block(trees: Any, index: Array | int) -> Any:
     # Indexing, rather than scanning the arrays, spares `vmap` a transposed copy of the pool.
     def take(leaf: Any) -> Any:
         if _is_special(leaf):
-            return leaf.block(index) if isinstance(leaf, Borrowed) else leaf
+            return leaf.block(index) if isinstance(leaf, InPlace) else leaf
         return lax.dynamic_index_in_dim(leaf, index, keepdims=False)
 
     return jax.tree.map(take, trees, is_leaf=_is_special)
@@ -99,8 +99,11 @@ def map_blocks(function: Callable[..., Any], *trees: Any, together: int = 1) -> 
     """
     blocks = _count(trees)[0]
     together = max(size for size in range(1, together + 1) if blocks % size == 0)
-    if together > 1 and not any(map(_is_special, jax.tree.leaves(trees, _is_special))):
-        groups = jax.tree.map(lambda leaf: leaf.reshape(blocks // together, together, *leaf.shape[1:]), trees)
+    if together > 1 and not any(
+        isinstance(leaf, Borrowed | Unblocked) for leaf in jax.tree.leaves(trees, _is_special)
+    ):
+        lead = blocks // together, together
+        groups = jax.tree.map(lambda leaf: leaf.reshape(*lead, *leaf.shape[1:]), trees, is_leaf=_is_special)
         mapped = map_blocks(jax.vmap(function), *groups)
         return jax.tree.map(lambda leaf: leaf.reshape(blocks, *leaf.shape[2:]), mapped)
     traced = jax.jit(function)  # So that asking for its shapes does not trace it a second time.
@@ -136,7 +139,7 @@ def take_rows(trees: Any, rows: Any) -> Any:
 
     def take(leaf: Any) -> Any:
         if _is_special(leaf):
-            return leaf.take(rows) if isinstance(leaf, Borrowed) else leaf
+            return leaf.take(rows) if isinstance(leaf, InPlace) else leaf
         block, place = rows // leaf.shape[-1], rows % leaf.shape[-1]
         return (
             leaf[block, place]

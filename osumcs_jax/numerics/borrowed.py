@@ -1,4 +1,4 @@
-"""A pool's covariates read in place, for data too large to copy."""
+"""A pool's covariates read in place, where a copy would cost too much memory or time."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -69,3 +69,37 @@ class Borrowed:
 
         inside = (first > 0) & (first + self.size + len(self.edges) <= self.rows)
         return lax.cond(inside, sliced, lambda: self.take(first + jnp.arange(self.size)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class InChunk:
+    """Stands for the x of one pool in a chunk. A loop over the pools would copy each before its first pass."""
+
+    chunk: Any
+    index: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.chunk.shape[1:]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self.chunk.dtype
+
+    def take(self, rows: Array) -> Array:
+        return jnp.moveaxis(self.chunk[self.index, rows // self.shape[-1], :, rows % self.shape[-1]], 0, -1)
+
+    def block(self, index: Array | int) -> Array:
+        start = [jnp.int32(at) for at in (self.index, index, *[0] * (self.ndim - 1))]
+        return lax.dynamic_slice(self.chunk, start, (1, 1, *self.shape[1:]))[0, 0]
+
+    def reshape(self, *shape: int) -> "InChunk":
+        return InChunk(self.chunk.reshape(-1, *shape), self.index)
+
+
+InPlace = Borrowed | InChunk

@@ -1,11 +1,12 @@
 """One compiled call: a function of one replication, run for a chunk of them."""
 
+import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from osumcs_jax.numerics.blocks import Pool
+from osumcs_jax.numerics.borrowed import InChunk
 from osumcs_jax.numerics.launches import tracing_with
 from osumcs_jax.runtime.executables import Executable, Order, lock_for, obtain
 from osumcs_jax.runtime.identity import describe, is_describable
@@ -50,6 +53,20 @@ def one_of(array: Any, index: Any) -> Any:
     return array[index if len(array) > 1 else 0] if np.ndim(array) else array
 
 
+@lru_cache(maxsize=1024)
+def covariates_in(tree: Any, constants: tuple[Any, ...]) -> tuple[int, ...]:
+    """The places among a call's arrays that hold a pool's x."""
+    places = itertools.count()
+    marked = tree.unflatten([next(places) if constant is None else constant[1] for constant in constants])
+    nodes = jax.tree.leaves(marked, lambda node: isinstance(node, Pool))
+    return tuple(node.x for node in nodes if isinstance(node, Pool) and isinstance(node.x, int))
+
+
+def is_read_in_place(shape: tuple[int, ...]) -> bool:
+    """Whether an x of this shape is a chunk of pools, each of several blocks."""
+    return len(shape) == 4 and min(shape[:2]) > 1
+
+
 class Call(NamedTuple):
     """All of a call but its arrays. `constants` keep their types, as 1 equals True. None marks an array."""
 
@@ -58,6 +75,7 @@ class Call(NamedTuple):
     constants: tuple[tuple[type, Any] | None, ...]
     few_launches: bool
     hints: Hints
+    covariates: tuple[int, ...]
     spares: int = 0
 
     def one(self, *arrays: Any) -> Any:
@@ -73,7 +91,7 @@ class Call(NamedTuple):
         if size == 1:  # Without `vmap`, conditionals stay real branches.
             return jax.tree.map(lambda leaf: leaf[None], self.one(*(one_of(each, 0) for each in arrays)))
         if not (self.few_launches or self.hints.together):
-            return _in_turn(jax.jit(partial(self.one)), arrays, spares, filled)
+            return _in_turn(jax.jit(partial(self.one)), arrays, self.covariates, spares, filled)
         axes = [0 if jnp.shape(each)[:1] == (size,) else None for each in arrays]
         given = (each if axis == 0 else one_of(each, 0) for each, axis in zip(arrays, axes, strict=True))
         return jax.vmap(self.one, axes)(*given)
@@ -85,11 +103,20 @@ class Call(NamedTuple):
         return (_ready.get(key) or _prepare(key, arrays))(arrays)
 
 
-def _in_turn(one: Callable[..., Any], arrays: tuple[Any, ...], spares: tuple[Any, ...], filled: Any) -> Any:
+def _in_turn(
+    one: Callable[..., Any],
+    arrays: tuple[Any, ...],
+    covariates: tuple[int, ...],
+    spares: tuple[Any, ...],
+    filled: Any,
+) -> Any:
     """A CPU keeps one replication in its cache, and no loop of it waits for another's."""
 
     def result(index: Any) -> Any:
-        return one(*(one_of(each, index) for each in arrays))
+        in_place = [place for place in covariates if is_read_in_place(arrays[place].shape)]
+        return one(
+            *((InChunk if place in in_place else one_of)(each, index) for place, each in enumerate(arrays))
+        )
 
     def put(index: Any, stacked: Any) -> Any:
         update = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
@@ -101,7 +128,7 @@ def _in_turn(one: Callable[..., Any], arrays: tuple[Any, ...], spares: tuple[Any
         shape = chunk_size(arrays), *leaf.shape
         return next(given) if spares and is_large(shape, leaf.dtype) else jnp.zeros(shape, leaf.dtype)
 
-    return lax.fori_loop(jnp.int32(0), filled, put, jax.tree.map(empty, jax.eval_shape(result, 0)))
+    return lax.fori_loop(jnp.int32(0), filled, put, jax.tree.map(empty, jax.eval_shape(result, np.int32(0))))
 
 
 def is_large(shape: tuple[int, ...], dtype: Any) -> bool:

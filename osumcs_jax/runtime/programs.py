@@ -16,7 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from osumcs_jax.runtime.calls import Call, chunk_size, device_for, is_large, shape_of
+from osumcs_jax.numerics.borrowed import InChunk
+from osumcs_jax.runtime.calls import Call, chunk_size, device_for, is_large, is_read_in_place, shape_of
 from osumcs_jax.runtime.executables import remembered
 from osumcs_jax.runtime.identity import describe, digest, is_describable
 from osumcs_jax.runtime.internals import trace_context
@@ -107,11 +108,14 @@ def _step(call: Call, shapes: tuple[Any, ...], _: Any) -> _Step | None:
         return None
     key, function = digest(describe(call), repr(shapes)), jax.jit(partial(call.one))
 
+    def one(place: int, shape: tuple[int, ...], kind: Any, weak: bool) -> Any:
+        """As the chunk's loop will hand it over, so that the stage is traced only once."""
+        if place in call.covariates and not call.few_launches and is_read_in_place(shape):
+            return InChunk(jax.ShapeDtypeStruct(shape, kind), np.int32(0))
+        return 0.0 if kind is float else jax.ShapeDtypeStruct(shape[1:], kind, weak_type=weak)
+
     def outline() -> tuple[Any, list[Any]]:
-        given = (
-            0.0 if kind is float else jax.ShapeDtypeStruct(shape, kind, weak_type=weak)
-            for shape, kind, weak in shapes
-        )
+        given = (one(place, *each) for place, each in enumerate(shapes))
         leaves, tree = jax.tree.flatten(function.eval_shape(*given))
         return tree, list(map(shape_of, leaves))
 
@@ -181,6 +185,9 @@ class _Program:
             (None,) * len(inputs),
             few_launches,
             Hints(),
+            tuple(
+                ~slots[place] for step, slots in steps for place in step.call.covariates if slots[place] < 0
+            ),
             len(large),
         )
         values = call.run([*map(_for_a_call, inputs), *map(_spare, large)])
@@ -206,7 +213,6 @@ def run_or_note(call: Call, arrays: list[Any]) -> Any:
     """What all replications share is made at once, and only once."""
     program, apart = _open.get(), call.hints.apart and not call.few_launches
     if program is not None and chunk_size(arrays) == program.size and not apart:
-        shapes = tuple((shape[1:], *kind) for shape, *kind in map(shape_of, arrays))
-        if step := _step(call, shapes, trace_context()):
+        if step := _step(call, tuple(map(shape_of, arrays)), trace_context()):
             return program.add(step, arrays)
     return call.run(list(map(_for_a_call, arrays)))

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from osumcs_jax.runtime.calls import Call, chunk_size, one_of, wanted_of
+from osumcs_jax.runtime.calls import Call, chunk_size, covariates_in, one_of, wanted_of
 from osumcs_jax.runtime.calls import filled_with as filled_with
 from osumcs_jax.runtime.devices import usable_cores
 from osumcs_jax.runtime.forks import start_jax
@@ -41,7 +41,7 @@ def stage(function: Any = None, **hints: bool) -> Any:
         constants = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
         arrays = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
         start_jax()
-        call = Call(function, tree, constants, takes_whole_pools(), chosen)
+        call = Call(function, tree, constants, takes_whole_pools(), chosen, covariates_in(tree, constants))
         if any(map(is_tracer, arrays)) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return call.chunk(np.int32(chunk_size(arrays)), *map(jnp.asarray, map(made, arrays)))
         return run_or_note(call, arrays)
