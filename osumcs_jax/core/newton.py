@@ -115,13 +115,14 @@ def newton(
             line_search & (old.growth > _RUNAWAY_GROWTH), Status.SEPARATED.value, Status.SINGULAR.value
         )
         status = jnp.where(runaway, Status.SEPARATED.value, _RUNNING)
-        concave = (matmul(inverse.root, hessian) * inverse.root).sum(1).min() > -0.5  # Each pivot's sign.
+        # From each pivot's sign.
+        concave = rough or (matmul(inverse.root, hessian) * inverse.root).sum(1).min() > -0.5
         level = jnp.where(concave, Status.CONVERGED.value, Status.NO_MAXIMUM.value)
         status = jnp.where(converged, level, status)
         status = jnp.where(inverse.kept.all(), status, collapsed)
         status = jnp.where(finite, status, Status.NON_FINITE.value)
         # While the curvature keeps falling, as near separation, a full step falls short.
-        stride = 1 + (rough & (growth > _RUNAWAY_GROWTH) & (new.decrement > 100 * small * dispersion)).astype(
+        stride = 1 + (rough & (growth > _RUNAWAY_GROWTH) & (new.decrement > 4 * small * dispersion)).astype(
             dtype
         )
         far_off = ~finite | (old.value - new.value > 10 * size * old.decrement)

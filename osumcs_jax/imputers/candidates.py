@@ -100,7 +100,7 @@ def cross_fit(family: Family, rows: Rows, folds: Array, ridges: Array, start: Ar
     def fit(ridge: Array, fold: Array) -> Array:
         kept = rows._replace(weight=jnp.where(folds == fold, 0.0, rows.weight))
         # Any coefficients give a valid estimate, so the last iterate serves whatever its status.
-        coef = quick_fit(family, [kept], jnp.zeros_like(ridge) + start, ridge, tolerance=1e-2).coef
+        coef = quick_fit(family, [kept], jnp.zeros_like(ridge) + start, ridge, tolerance=1.0).coef
         return jnp.where(jnp.isfinite(coef).all(), coef, 0.0)
 
     def fit_folds(ridge: Array) -> Array:

@@ -13,7 +13,6 @@ from osumcs_jax.common.supports import COUNTS, SUPPORT_RANGES
 from osumcs_jax.models.objective import Expansion, Linearised, Objective, Tracer
 from osumcs_jax.models.rows import Completed, Part, Rows, in_use
 from osumcs_jax.models.squares import Along, Mixture, Slopes, Squares, Vectors, spread_about_mean
-from osumcs_jax.numerics.launches import few_launches
 from osumcs_jax.numerics.linalg import matmul, ratio, sum_leading
 
 
@@ -117,8 +116,6 @@ def _derivatives(log_likelihood: Callable[[Array, Array], Array], eta: Array, y:
 
 
 def _sums(*terms: Array) -> Sequence[Array]:
-    """The sum of each."""
-    if not few_launches():
-        return [term.sum() for term in terms]
+    """The sum of each. Stacked, no term overwrites its input, which XLA's CPU code would do unvectorised."""
     stacked = jnp.stack([term.reshape(-1) for term in terms])
     return list(matmul(stacked, jnp.ones(stacked.shape[1], stacked.dtype)))

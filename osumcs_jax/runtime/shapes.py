@@ -10,6 +10,7 @@ _SAMPLE_STEP, _USUAL = 256, 2816
 _SHARED_BLOCKS = 64
 _SHARED_COLUMNS = (17, 32, 48)
 _SWEEP_BLOCKS, _SWEEP_COLUMNS = 16, (8, 10, 12, 16, 20, 24, 32)
+SMALL_SWEEP_ROWS = _SWEEP_BLOCKS * BLOCK
 _SHARED_HELPERS = ((4, 2), (16, 4))  # With the splines that each has room for.
 
 
@@ -55,6 +56,6 @@ def shared_shape(rows: int, columns: int, helpers: int, splines: int) -> Shape |
 def small_sweep_shape(rows: int, columns: int, helpers: int, splines: int) -> Shape | None:
     """The shape that small pools share in a sweep, whose many replications would pay for coarser padding."""
     widths = [width for width in _SWEEP_COLUMNS if columns <= width]
-    if rows > _SWEEP_BLOCKS * BLOCK or not widths:
+    if rows > SMALL_SWEEP_ROWS or not widths:
         return None
     return Shape(_SWEEP_BLOCKS, BLOCK, widths[0], helpers, splines, shared=True)

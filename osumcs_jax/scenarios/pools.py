@@ -16,7 +16,9 @@ from osumcs_jax.methods.own import Afresh
 from osumcs_jax.models.objective import Objective
 from osumcs_jax.runtime.layout import aligned_zeros, placed, pool_shape
 from osumcs_jax.runtime.programs import one_program
+from osumcs_jax.runtime.shapes import SMALL_SWEEP_ROWS
 from osumcs_jax.runtime.tracing import anew, by_code
+from osumcs_jax.runtime.tuning import quick_compiling
 from osumcs_jax.scenarios.device_pools import Blueprint, Pools, fetched, generate_parts
 from osumcs_jax.scenarios.factors import Cell
 from osumcs_jax.scenarios.generated import as_arrays, checked_pilot, take_parts
@@ -71,9 +73,12 @@ class Source:
     def on_device(self, keys: Any) -> Pools:
         assert self.blueprint is not None
         with one_program(len(keys)):
-            return self.blueprint.pools(
-                generate_parts(self.generate, self.scenario.pool_size, keys), self.placement
-            )
+            return self.blueprint.pools(self._generated(keys), self.placement)
+
+    def _generated(self, keys: Any) -> dict[str, Any]:
+        """Each cell of a grid may compile its own generator, and optimising one takes longer than it saves."""
+        with quick_compiling(self.scenario.pool_size <= SMALL_SWEEP_ROWS):
+            return generate_parts(self.generate, self.scenario.pool_size, keys)
 
     def on_host(self, replications: list[int], size: int) -> list[tuple[list[int], Pools]]:
         """The replications in as few chunks as their layouts allow. A replay's one pool serves them all."""
@@ -98,7 +103,7 @@ class Source:
         if not self.scenario.jit:
             return [self._from_numpy(each) for each in replications]
         with self._naming(replications[0]):
-            parts = generate_parts(self.generate, self.scenario.pool_size, self.keys(replications, size))
+            parts = self._generated(self.keys(replications, size))
         return [fetched(parts, index) for index in range(len(replications))]
 
     def _from_numpy(self, replication: int) -> dict[str, Any]:
