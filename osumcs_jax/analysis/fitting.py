@@ -34,7 +34,7 @@ from osumcs_jax.inputs.problem import Problem
 from osumcs_jax.methods.clusters import shares_of_clusters
 from osumcs_jax.methods.design import Design, Wave
 from osumcs_jax.methods.method import settings_for
-from osumcs_jax.methods.own import as_they_are_now
+from osumcs_jax.methods.own import as_it_is_now
 from osumcs_jax.methods.recipe import Step
 from osumcs_jax.methods.sample import MethodError, check_contract, score_not_finite
 from osumcs_jax.methods.steps import run_design, run_estimator
@@ -53,7 +53,7 @@ raise_probabilities = stage(next_probabilities)
 def as_of_now(settings: Settings) -> Settings:
     """With the method as a recipe, whose own functions will be traced afresh."""
     settings = settings_for(settings)
-    return replace(settings, method=as_they_are_now(settings.method))
+    return replace(settings, method=settings.method.with_own(as_it_is_now))
 
 
 def wave_of(problem: Problem, sampling: Sampling, seed: int, index: int, size: int) -> Wave:

@@ -9,7 +9,7 @@ from osumcs_jax.core.survey import Survey
 from osumcs_jax.models.glm import Family
 from osumcs_jax.models.objective import Objective
 from osumcs_jax.models.rows import Rows
-from osumcs_jax.numerics.blocks import Pool, take_rows
+from osumcs_jax.numerics.blocks import Pool, map_blocks, take_rows
 
 
 class Aim(NamedTuple):
@@ -116,6 +116,10 @@ def labelled_rows(pool: Pool, labelled: Labelled) -> Rows:
     rows = Rows.of(
         pool, y, pool.valid.astype(pool.x.dtype) if labelled.weight is None else labelled.weight[0]
     )
-    if pool.varying is not None:
-        rows = rows._replace(x=rows.x.at[..., pool.varying.columns, :].set(pool.varying.working(x)))
+    if (varying := pool.varying) is not None:
+
+        def filled(shared: Any, own: Any) -> Any:
+            return shared.at[varying.columns].set(varying.working(own))
+
+        rows = rows._replace(x=map_blocks(filled, rows.x, x) if labelled.rows is None else filled(rows.x, x))
     return rows if offset is None else rows._replace(offset=offset)

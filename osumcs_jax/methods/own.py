@@ -1,6 +1,5 @@
 """Users' functions as steps of the engine: traced on the device, or called on the host."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from osumcs_jax.core.survey import Survey
 from osumcs_jax.imputers.evidence import Aim, Cheap, Labelled, Seed
 from osumcs_jax.methods.design import Design, Wave
 from osumcs_jax.methods.efficient import completions_of
-from osumcs_jax.methods.recipe import OwnFunction, Recipe, Step
+from osumcs_jax.methods.recipe import OwnFunction, Step
 from osumcs_jax.methods.sample import Breach, Needed, Sample, draw_of, estimate_of, metric_of, score_of
 from osumcs_jax.methods.thin import thin_terms
 from osumcs_jax.methods.unit_scores import leading_rows, over_units, usable_rows
@@ -33,19 +32,10 @@ _PURPOSES = {"design": 10, "estimator": 11, "draw": 12, "metric": 13}
 # What a draw adds up to may stray from its expectation by so many standard deviations, and rounding by this.
 _STRAY_DEVIATIONS, _SPARE_ROWS = 6.5, 10
 
-Afresh = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-
-def as_it_is_now(own: OwnFunction, afresh: Afresh = anew) -> OwnFunction:
+def as_it_is_now(own: OwnFunction) -> OwnFunction:
     """To be traced and watched afresh, since what it reads may have changed."""
-    return replace(own, function=afresh(own.function) if own.jit else own.function, reads=set())
-
-
-def as_they_are_now(recipe: Recipe, afresh: Afresh = anew) -> Recipe:
-    design, estimator = (
-        replace(step, own=step.own and as_it_is_now(step.own, afresh)) for step in recipe.steps
-    )
-    return recipe._replace(design=design, estimator=estimator)
+    return replace(own, function=anew(own.function) if own.jit else own.function, reads=set())
 
 
 def design(own: OwnFunction, aim: Aim, cheap: Cheap, labelled: Labelled, wave: Wave) -> Design:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from osumcs_jax.common.settings import Options
@@ -111,3 +111,7 @@ class Recipe(NamedTuple):
 
     def with_defaults(self, **settings: Any) -> "Recipe":
         return self._replace(**{key: value for key, value in settings.items() if getattr(self, key) is None})
+
+    def with_own(self, change: Callable[[OwnFunction], OwnFunction]) -> "Recipe":
+        design, estimator = (replace(step, own=step.own and change(step.own)) for step in self.steps)
+        return self._replace(design=design, estimator=estimator)

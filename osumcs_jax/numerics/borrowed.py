@@ -74,7 +74,7 @@ class Borrowed:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class InChunk:
-    """Stands for the x of one pool in a chunk. A loop over the pools would copy each before its first pass."""
+    """The x of one pool in a chunk. A loop over the pools would copy each before its first pass."""
 
     chunk: Any
     index: Any

@@ -38,7 +38,9 @@ def stage(function: Any = None, **hints: bool) -> Any:
     @wraps(function)
     def run(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        constants = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
+        constants: tuple[Any, ...] = tuple(
+            None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves
+        )
         arrays = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
         start_jax()
         call = Call(function, tree, constants, takes_whole_pools(), chosen, covariates_in(tree, constants))

@@ -1,6 +1,6 @@
 """A scenario's pools, a chunk of replications at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +12,6 @@ from osumcs_jax.common.costly import CostlyModel
 from osumcs_jax.inputs.arrays import Arrays
 from osumcs_jax.inputs.problem import Placement, Problem, build_problem
 from osumcs_jax.inputs.validation import as_outcomes, check_outcomes
-from osumcs_jax.methods.own import Afresh
 from osumcs_jax.models.objective import Objective
 from osumcs_jax.runtime.layout import aligned_zeros, placed, pool_shape
 from osumcs_jax.runtime.programs import one_program
@@ -24,6 +23,20 @@ from osumcs_jax.scenarios.factors import Cell
 from osumcs_jax.scenarios.generated import as_arrays, checked_pilot, take_parts
 from osumcs_jax.scenarios.scenario import Replay, Scenario
 from osumcs_jax.scenarios.streams import generator, key_data
+
+
+def generators_now(scenarios: Iterable[Scenario]) -> Iterator[Callable[..., Any]]:
+    """Each one's generator, to be traced afresh. The cells of a grid share a function, and so one trace."""
+    given: Any = None
+    for scenario in scenarios:
+        generate = scenario.generate
+        function = generate.function if isinstance(generate, Cell) else generate
+        if not scenario.jit:
+            yield generate
+            continue
+        if function is not given:
+            given, fresh = function, anew(function)
+        yield replace(generate, function=fresh) if isinstance(generate, Cell) else fresh
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +60,10 @@ class Source:
 
     @classmethod
     def of(
-        cls, scenario: Scenario, seed: int, placement: Placement, fits_surrogates: bool, afresh: Afresh = anew
+        cls, scenario: Scenario, seed: int, placement: Placement, fits_surrogates: bool, generate: Any = None
     ) -> "Source":
-        generate = scenario.generate
-        if scenario.jit and isinstance(generate, Cell):
-            generate = replace(generate, function=afresh(generate.function))
-        elif scenario.jit:
-            generate = afresh(generate)
+        """`generate` is from `generators_now`, if other scenarios are to share its trace."""
+        generate = next(generators_now([scenario])) if generate is None else generate
         return cls(scenario, seed, placement, fits_surrogates, scenario.family, scenario.family, generate)
 
     def keys(self, replications: list[int], size: int) -> np.ndarray:
@@ -76,7 +86,7 @@ class Source:
             return self.blueprint.pools(self._generated(keys), self.placement)
 
     def _generated(self, keys: Any) -> dict[str, Any]:
-        """Each cell of a grid may compile its own generator, and optimising one takes longer than it saves."""
+        """Each cell of a grid may compile its own generator, and optimising one costs more than it saves."""
         with quick_compiling(self.scenario.pool_size <= SMALL_SWEEP_ROWS):
             return generate_parts(self.generate, self.scenario.pool_size, keys)
 

@@ -1,6 +1,6 @@
 """Everything that decides a sweep's numbers for one scenario, checked on its first pool."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,11 +12,9 @@ from osumcs_jax.inputs.problem import Placement, Problem
 from osumcs_jax.inputs.units import leads
 from osumcs_jax.inputs.validation import check_budget
 from osumcs_jax.methods.method import recipe_of
-from osumcs_jax.methods.own import Afresh, as_it_is_now, as_they_are_now
 from osumcs_jax.methods.recipe import OwnFunction, Recipe
 from osumcs_jax.runtime.memory import require_memory
 from osumcs_jax.runtime.stages import filled_with
-from osumcs_jax.runtime.tracing import anew
 from osumcs_jax.scenarios.device_pools import Pools
 from osumcs_jax.scenarios.pools import Source
 from osumcs_jax.scenarios.scenario import Replay, Scenario
@@ -55,6 +53,10 @@ class Comparison(NamedTuple):
             "options": settings.options,
         }
         return cls(tuple(recipe.with_defaults(**shared) for recipe in given), budgets, target, shared)
+
+    def with_own(self, change: Callable[[OwnFunction], OwnFunction]) -> "Comparison":
+        recipes = tuple(recipe.with_own(change) for recipe in self.recipes)
+        return self._replace(recipes=recipes, metrics=tuple(map(change, self.metrics)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +99,16 @@ def begin_experiment(
     placement: Placement,
     chunk_size: int,
     *,
-    afresh: Afresh = anew,
+    generate: Callable[..., Any] | None = None,
     replication: int = 0,
 ) -> tuple[Experiment, Problem, Pools]:
     """The experiment and its first pool, that of `replication`, on which every method has been checked."""
-    recipes = tuple(as_they_are_now(recipe, afresh) for recipe in comparison.recipes)
-    metrics = tuple(as_it_is_now(metric, afresh) for metric in comparison.metrics)
+    comparison = comparison.with_own(lambda own: replace(own, reads=set()))  # They may differ by scenario.
+    recipes, metrics = comparison.recipes, comparison.metrics
     keep_given = placement.keep_given or _needs_given(recipes, metrics)
     target = _target(scenario, comparison.target)
     placement = placement._replace(keep_given=keep_given, for_sweep=True)
-    source = Source.of(scenario, seed, placement, any(recipe.needs_surrogate for recipe in recipes), afresh)
+    source = Source.of(scenario, seed, placement, any(recipe.needs_surrogate for recipe in recipes), generate)
     experiment = Experiment(source, recipes, comparison.budgets, target, metrics)
     _check_sizes(experiment, 0)
     columns = 1 if scenario.coef is None else len(scenario.coef)

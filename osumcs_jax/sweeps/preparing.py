@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from osumcs_jax.common.sweep_columns import check_own_column
 from osumcs_jax.inputs.problem import Placement
 from osumcs_jax.methods.method import takes_arguments
-from osumcs_jax.methods.own import Afresh
+from osumcs_jax.methods.own import as_it_is_now
 from osumcs_jax.methods.recipe import OwnFunction
 from osumcs_jax.runtime.devices import computing, usable_cores
 from osumcs_jax.runtime.memory import require_memory
-from osumcs_jax.runtime.tracing import anew
+from osumcs_jax.scenarios.pools import generators_now
 from osumcs_jax.scenarios.scenario import Scenario
 from osumcs_jax.sweeps.experiment import Comparison, Experiment, begin_experiment
 from osumcs_jax.sweeps.rehearsal import Rehearsal
@@ -55,12 +55,6 @@ def check_metrics(metrics: Any, scenarios: list[Scenario]) -> tuple[OwnFunction,
     return tuple(OwnFunction(function, True, "metric", name) for name, function in (metrics or {}).items())
 
 
-def _once_each() -> Afresh:
-    """`anew`, but a function that many scenarios use is traced for all of them at once."""
-    traced: dict[int, Callable[..., Any]] = {}
-    return lambda function: traced.setdefault(id(function), anew(function))
-
-
 def prepare(
     scenarios: list[Scenario],
     comparison: Comparison,
@@ -71,13 +65,14 @@ def prepare(
     stored: Settings,
 ) -> tuple[dict[str, Prepared], Settings]:
     """Each scenario by name, and the sweep's settings. Trials follow those `stored` in a checkpoint."""
-    (devices, workers, is_local, chunk_size), dtype, afresh = machines, placement.dtype, _once_each()
+    (devices, workers, is_local, chunk_size), dtype = machines, placement.dtype
+    current = comparison.with_own(as_it_is_now)  # Here, so that all scenarios share one trace of each.
 
-    def one(scenario: Scenario) -> Prepared:
+    def one(scenario: Scenario, generate: Callable[..., Any]) -> Prepared:
         guess = plan_chunking(scenario, dtype, None, chunk_size, workers).size_on(devices[0])
         with computing(dtype, devices[0]):
             experiment, problem, first = begin_experiment(
-                scenario, comparison, seed, placement, guess, afresh=afresh
+                scenario, current, seed, placement, guess, generate=generate
             )
             chunking = plan_chunking(scenario, dtype, first.cheap, chunk_size, workers)
             _require_room_for_results(experiment, len(problem.names), replications)
@@ -92,7 +87,8 @@ def prepare(
         return Prepared(experiment, chunking, describe_scenario(experiment, problem, first), trials)
 
     with ThreadPoolExecutor(usable_cores()) as threads:  # Their generators compile side by side.
-        prepared = dict(zip((each.name for each in scenarios), threads.map(one, scenarios), strict=True))
+        ready = threads.map(one, scenarios, generators_now(scenarios))
+        prepared = dict(zip((each.name for each in scenarios), ready, strict=True))
 
     def trials(*member: str) -> dict[str, Any]:
         return {name: each.trials[member] for name, each in prepared.items() if member in each.trials}

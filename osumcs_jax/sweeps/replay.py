@@ -13,7 +13,7 @@ from osumcs_jax.common.status import Safeguard, Status
 from osumcs_jax.core.inference import Estimate
 from osumcs_jax.inputs.problem import Placement, Problem
 from osumcs_jax.methods.method import Method
-from osumcs_jax.methods.own import seen_by
+from osumcs_jax.methods.own import as_it_is_now, seen_by
 from osumcs_jax.methods.recipe import Recipe, Step
 from osumcs_jax.methods.sample import Sample, check_contract
 from osumcs_jax.methods.thin import thin_terms
@@ -77,7 +77,7 @@ def replay(
     if budget not in (budgets := listed_once("budgets", budget if budgets is None else budgets)):
         raise ValueError(f"The budget {budget:,} is not among the budgets {budgets}.")
     settings = Settings(criterion=criterion, options=options)
-    comparison = Comparison.of(method, budgets, pilot_size, waves, target, settings)
+    comparison = Comparison.of(method, budgets, pilot_size, waves, target, settings).with_own(as_it_is_now)
     placement = Placement(resolve_dtype(dtype), keep_given=True, share=small_sweep_shape)
     # A sweep's first pool settles how the device lays out the others, and which classes an outcome has.
     first = 0 if chosen.jit or chosen.family.levels is not None else replication

@@ -14,6 +14,7 @@ from osumcs_jax.common.status import Status
 from osumcs_jax.imputers.learners.extras import MOST_PLAIN
 from osumcs_jax.inputs.problem import Placement
 from osumcs_jax.methods.method import Method
+from osumcs_jax.methods.own import as_it_is_now
 from osumcs_jax.methods.recipe import Recipe
 from osumcs_jax.runtime.devices import computing
 from osumcs_jax.scenarios import paper
@@ -59,7 +60,7 @@ def replicator(
     """
     chosen = scenario if isinstance(scenario, Scenario) else paper.scenario(scenario)
     settings = Settings(criterion=criterion, options=options or Options(forest="device"))
-    comparison = Comparison.of(methods, budgets, pilot_size, waves, target, settings)
+    comparison = Comparison.of(methods, budgets, pilot_size, waves, target, settings).with_own(as_it_is_now)
     if not (chosen.jit or isinstance(chosen.generate, Replay)):
         raise ValueError(
             f"Scenario {chosen.name!r} draws its pools with NumPy. Write its generator in JAX and give it "

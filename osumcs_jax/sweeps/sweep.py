@@ -19,7 +19,7 @@ from osumcs_jax.scenarios.paper import scenario
 from osumcs_jax.scenarios.scenario import Scenario
 from osumcs_jax.sweeps.experiment import Comparison, listed_once
 from osumcs_jax.sweeps.preparing import Machines, check_metrics, prepare
-from osumcs_jax.sweeps.running.chunks import Task, capacities
+from osumcs_jax.sweeps.running.chunks import Task, capacities, cut_tasks
 from osumcs_jax.sweeps.running.execution import as_executor, run_locally, run_remotely, survey_workers
 from osumcs_jax.sweeps.runs import Runs
 from osumcs_jax.sweeps.stopping import Stopping
@@ -143,7 +143,7 @@ def _run_all(
         show(name)
 
     while True:
-        tasks = [task for each in tallies.values() for task in each.tasks(machines.workers)]
+        tasks = cut_tasks([task for each in tallies.values() for task in each.work()], machines.workers)
         for name in tallies:
             show(name)
         if not tasks:

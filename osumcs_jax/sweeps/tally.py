@@ -7,7 +7,7 @@ import numpy as np
 
 from osumcs_jax.sweeps.experiment import Experiment
 from osumcs_jax.sweeps.preparing import Prepared
-from osumcs_jax.sweeps.running.chunks import Capacity, Task, cut_tasks
+from osumcs_jax.sweeps.running.chunks import Task
 from osumcs_jax.sweeps.stopping import Stopping
 from osumcs_jax.sweeps.storage.record import NOT_RUN, Block, Record, assemble_blocks
 
@@ -43,20 +43,15 @@ class Tally:
         record = assemble_blocks(self._blocks, self._settings, self.goal) if self._blocks else None
         return record if record is not None and len(record.replication) else None
 
-    def tasks(self, workers: list[list[Capacity]]) -> list[Task]:
-        """All that the next look needs. There are none once the scenario is finished."""
+    def work(self) -> list[Task]:
+        """All that the next look needs. There is none once the scenario is finished."""
         while not self.is_precise:
             missing, record = np.ones((self.goal, *self._shape), bool), self.record()
             if record is not None:
                 missing[record.replication] = record.status == NOT_RUN
             self.fits = int((~missing).sum())
             if record is None or missing.any():
-                parts = self._group(missing).items()
-                return [
-                    task
-                    for part, indices in parts
-                    for task in cut_tasks(part, indices, self._chunking, workers)
-                ]
+                return [Task(*part, self._chunking) for part in self._group(missing).items()]
             self.is_precise = self._stopping.is_precise(record)
             if self.is_precise or self.goal == self._stopping.most:
                 break

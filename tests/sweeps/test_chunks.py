@@ -9,7 +9,7 @@ import pytest
 
 import osumcs_jax as ox
 from osumcs_jax.sweeps.running import chunks, execution
-from osumcs_jax.sweeps.running.chunks import Capacity, cut_tasks, plan_chunking
+from osumcs_jax.sweeps.running.chunks import Capacity, Task, cut_tasks, plan_chunking
 from osumcs_jax.sweeps.storage.sweep_file import Record
 
 GIB = 2**30
@@ -34,7 +34,7 @@ def plan(workers, chunk_size=None):
 
 
 def tasks_for(workers, count, chunk_size=None):
-    return cut_tasks(EXPERIMENT, list(range(count)), plan(workers, chunk_size), capacities(workers))
+    return cut_tasks([Task(EXPERIMENT, list(range(count)), plan(workers, chunk_size))], capacities(workers))
 
 
 def record(replications):
@@ -60,6 +60,16 @@ def test_a_cpu_ends_on_short_tasks_and_misses_no_replication(count):
     assert [each for task in tasks for each in task.replications] == list(range(count))
     assert all(len(task.replications) <= 2 for task in tasks[-2:])
     assert count < 50 or len(tasks[0].replications) == 4
+
+
+def test_only_the_last_scenario_ends_on_short_tasks():
+    workers = [[Device(None, "cpu")]] * 64
+    tasks = cut_tasks(
+        [Task(cell, list(range(400)), plan(workers)) for cell in range(20)], capacities(workers)
+    )
+    assert {len(task.replications) for task in tasks if task.experiment == 0} == {4}
+    assert len(tasks[-1].replications) <= 2
+    assert sum(len(task.replications) for task in tasks) == 8000
 
 
 def test_a_chunk_that_cannot_fit_is_refused_and_one_that_just_fits_runs_alone():

@@ -92,25 +92,24 @@ def completion_numbers(cheap: Cheap) -> int:
     return prod(share_completions(cheap.costly.columns)) * (varying + len(cheap.costly.columns) + 4)
 
 
-def cut_tasks(
-    experiment: Experiment, replications: list[int], chunking: Chunking, workers: list[list[Capacity]]
-) -> list[Task]:
+def cut_tasks(work: list[Task], workers: list[list[Capacity]]) -> list[Task]:
     """A task is saved as a whole. It has a chunk, or enough to keep a remote worker's accelerators busy.
 
-    A CPU skips what a chunk lacks, so it gets short ones at the end, and all its cores finish together.
+    A CPU skips what a chunk lacks, so it gets short ones at the end of all the `work`, and its cores finish
+    together. Earlier scenarios keep full chunks, since each task costs Python the same.
     """
     accelerators = max(sum(device.is_accelerator for device in worker) for worker in workers)
-    whole = chunking.size * max(1, IN_FLIGHT * accelerators * (len(workers) > 1 or accelerators > 1))
-    tasks = []
+    chunks = max(1, IN_FLIGHT * accelerators * (len(workers) > 1 or accelerators > 1))
     lanes = 2 * max(usable_cores(), len(workers))
-    while replications:
-        count = (
-            whole
-            if accelerators or chunking.is_fixed
-            else min(max(whole, _LEAST_TASK), max(ceil(len(replications) / lanes), 2))
-        )
-        tasks.append(Task(experiment, replications[:count], chunking))
-        replications = replications[count:]
+    left, tasks = sum(len(each.replications) * each.chunking.footprint for each in work), []
+    for experiment, replications, chunking in work:
+        while replications:
+            count = chunks * chunking.size
+            if not (accelerators or chunking.is_fixed):
+                count = min(max(count, _LEAST_TASK), max(ceil(left / (lanes * chunking.footprint)), 2))
+            tasks.append(Task(experiment, replications[:count], chunking))
+            left -= len(tasks[-1].replications) * chunking.footprint
+            replications = replications[count:]
     return tasks
 
 

@@ -146,12 +146,12 @@ def _run_remotely(
 
 def run_remotely(tasks: list[Task], executor: Executor, device: Any, finish: Finish) -> list[Task]:
     """Returns the tasks left over if the executor broke, as a process pool does when a worker dies."""
-    left = {id(task): task for task in tasks}
+    left = list(tasks)
 
     def finish_one(task: Task, record: Record) -> None:
         finish(task, record)
         if len(record.replication) == len(task.replications):
-            del left[id(task)]
+            left.remove(task)
 
     with send({task.experiment for task in tasks}, executor) as parcels:
 
@@ -165,4 +165,4 @@ def run_remotely(tasks: list[Task], executor: Executor, device: Any, finish: Fin
             warnings.warn(
                 f"The executor broke ({error}), so this process runs the rest of the sweep.", stacklevel=3
             )
-    return list(left.values())
+    return left
