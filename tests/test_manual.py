@@ -26,7 +26,15 @@ from osumcs_jax.numerics import probabilities
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-HEAVY = ("grids.md", "models.md", "huber_regression.py", "own_method.py", "treatment_effect.py")
+HEAVY = (
+    "grids.md",
+    "models.md",
+    "huber_regression.py",
+    "own_method.py",
+    "own_scenario.py",
+    "treatment_effect.py",
+)
+TESTED_ELSEWHERE = "sharded_replications.py"  # On two devices, with the replicator.
 EXAMPLE = re.compile(
     r"^(?P<slow><!-- slow -->\n)?```python\n(?P<code>.*?)^```\n(?:\n*```text\n(?P<shown>.*?)^```\n)?",
     re.DOTALL | re.MULTILINE,
@@ -107,7 +115,7 @@ def test_links_lead_somewhere(page):
 
 def example_runs():
     """Those that take a number of replications are whole simulation studies."""
-    for script in sorted((ROOT / "examples").glob("*.py")):
+    for script in sorted({*(ROOT / "examples").glob("*.py")} - {ROOT / "examples" / TESTED_ELSEWHERE}):
         is_slow = script.name in HEAVY or "sys.argv" in read(script)
         yield pytest.param(script, id=script.name, marks=[pytest.mark.slow] * is_slow)
 

@@ -111,6 +111,7 @@ def test_uniform_is_the_fit_to_the_labelled_rows(pool):
     np.testing.assert_array_equal(result.outcomes, pool.y[result.rows])
 
 
+@pytest.mark.slow
 def test_replays_are_precise_covered_and_foreseen(pool):
     results = [study(pool, seed=seed, target="pool") for seed in range(40)]
     errors, se = np.array([each.coef for each in results]) - pool.truth, np.array([r.se for r in results])

@@ -28,12 +28,14 @@ def osumcs(monkeypatch, capsys, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_demo(osumcs):
     code, printed = osumcs("demo --replications 3")
     assert code == 0
     assert all(word in printed for word in ("600 labels", "all 4,946 labels", "female", "osumcs", "coverage"))
 
 
+@pytest.mark.slow
 def test_simulate_keeps_earlier_results(osumcs, tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text(encoding="utf-8")
     command = re.search(r"^osumcs (simulate .*)", manual, re.MULTILINE)[1]

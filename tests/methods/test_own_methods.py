@@ -55,6 +55,7 @@ def test_copies_of_the_weighted_fit_equal_the_built_in_one(chunk_size):
     assert_same(runs, "numpy", "uniform")
 
 
+@pytest.mark.slow
 def test_the_base_decides_which_labels_are_drawn_and_count():
     bases = ["osumc", "uniform_total", "all_labels"]
     copies = [in_numpy(f"my {base}", base) for base in bases]
@@ -80,6 +81,7 @@ def test_a_design_is_mixed_capped_and_drawn_like_a_built_in_one():
     assert runs["own"].labels[:, 2].mean() == pytest.approx(400, abs=4 * (400 / 6) ** 0.5)
 
 
+@pytest.mark.slow
 def test_variants_in_one_sweep_equal_sweeps_of_their_own():
     variants = {"pilot_size": 120, "waves": 2, "criterion": ["x1"], "options": ox.Options(mix=0.5)}
     methods = [ox.Method(name, **{name: value}) for name, value in variants.items()]

@@ -107,7 +107,7 @@ def test_class_probabilities_name_the_classes_and_predict_them():
         for s in (chances, pd.Categorical(chances.idxmax(axis=1), chances.columns))
     )
     assert soft.names == hard.names and soft.names[0] == "centre: x0"
-    assert (soft.se**2).sum() < 0.7 * (hard.se**2).sum()
+    assert (soft.se**2).sum() < 0.9 * (hard.se**2).sum()  # About 0.7, give or take 0.08 between seeds.
 
 
 def test_huber_climbs_from_a_start_without_curvature(cases):

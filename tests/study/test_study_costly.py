@@ -94,6 +94,7 @@ def test_faulty_costly_arrays_are_refused_at_the_start(changes, message):
         on_arrays(**changes)
 
 
+@pytest.mark.slow
 def test_history_with_a_costly_covariate_is_the_same_by_formula_and_on_arrays(tmp_path):
     history = ox.History(PAST[TERMS], PAST["y"], PAST["told"])
     results = []

@@ -59,6 +59,7 @@ def on_host(scenario):
     return replace(scenario, generate=generate, jit=False)
 
 
+@pytest.mark.slow
 def test_the_device_and_the_host_give_the_same_sweep():
     scenario = own(in_jax, jit=True)
     device, host = (

@@ -61,6 +61,7 @@ def test_a_table_is_replayed_against_its_weighted_fit(outcome, roles, weights):
     np.testing.assert_allclose([record.truth[0], record.coef[0, 0, 0]], [expected.params] * 2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_costly_covariate_is_replayed_from_a_table_as_from_arrays():
     table = TABLE.assign(dose=np.log(TABLE["dose"]))
     scenarios = [
