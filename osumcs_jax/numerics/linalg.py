@@ -107,18 +107,22 @@ def _inverse_root(matrix: Array, tolerance: float) -> Array:
 
     index = jnp.arange(size)
 
-    # In place: left of the pivot stands the inverse factor, right of it what remains to be factorised.
+    # In place: left of the diagonal stands the inverse factor, right of it what remains to be factorised.
+    # Rows are scaled by their pivots only at the end, which halves the operations of a step.
     def eliminate(column: Array | int, work: Array) -> Array:
         row = work[column]
-        pivot = jnp.abs(row[column])
-        usable = pivot > tolerance
-        scale = jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1.0)), 0.0)
-        row = jnp.where(index == column, 1.0, row) * scale
-        below = jnp.where(index == column, 0.0, work) - row[:, None] * row
-        return jnp.where(index[:, None] > column, below, jnp.where(index[:, None] == column, row, work))
+        pivot = jnp.where(jnp.abs(row[column]) > tolerance, jnp.abs(row[column]), jnp.inf)
+        below = (
+            jnp.where(index == column, 0.0, work)
+            - row[:, None] * jnp.where(index == column, 1.0, row) / pivot
+        )
+        return jnp.where(index[:, None] > column, below, work)
 
-    if not few_launches():
-        return jnp.tril(lax.fori_loop(0, size, eliminate, matrix))
-    for column in range(size):  # The barrier keeps XLA from computing a step again in later ones.
-        matrix = lax.optimization_barrier(eliminate(column, matrix))
-    return jnp.tril(matrix)
+    if few_launches():
+        for column in range(size - 1):  # The barrier keeps XLA from computing a step again in later ones.
+            matrix = lax.optimization_barrier(eliminate(column, matrix))
+    else:
+        matrix = lax.fori_loop(0, size - 1, eliminate, matrix)
+    pivots = jnp.abs(jnp.diagonal(matrix))
+    scale = jnp.where(pivots > tolerance, lax.rsqrt(jnp.where(pivots > tolerance, pivots, 1.0)), 0.0)
+    return jnp.where(index[:, None] == index, 1.0, jnp.tril(matrix)) * scale[:, None]
