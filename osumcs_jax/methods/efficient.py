@@ -159,7 +159,7 @@ def _revise(table: Table, derived: Array, learned: Learned, beliefs: Beliefs) ->
     )
 
 
-@stage
+@stage(light=True)
 def _estimates(
     model: Objective,
     rules: Rules,

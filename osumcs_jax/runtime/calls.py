@@ -82,7 +82,7 @@ class Call(NamedTuple):
         given = iter(arrays)
         leaves = [next(given) if constant is None else constant[1] for constant in self.constants]
         with tracing_with(few_launches=self.few_launches):
-            return jax.tree.map(jnp.asarray, self.function(*self.tree.unflatten(leaves)))
+            return jax.tree.map(_firm, self.function(*self.tree.unflatten(leaves)))
 
     def chunk(self, filled: Any, *arrays: Any) -> Any:
         """The last `spares` of the arrays are only memory for the results."""
@@ -101,6 +101,12 @@ class Call(NamedTuple):
         arrays = [np.int32(wanted_of(chunk_size(arrays))), *arrays]
         key = self, tuple(map(_kind, arrays)), trace_context(), is_quick()
         return (_ready.get(key) or _prepare(key, arrays))(arrays)
+
+
+def _firm(leaf: Any) -> Any:
+    """JAX does not foretell that a compiled result is weakly typed, so its readers would compile twice."""
+    array = jnp.asarray(leaf)
+    return lax.convert_element_type(array, array.dtype) if array.weak_type else array
 
 
 def _in_turn(

@@ -39,6 +39,23 @@ def test_stages_compile_side_by_side_and_nothing_runs_until_the_real_pass(monkey
     assert results[1].dtype == np.float64 and results[1].tolist() == [[6, 6, 6]]
 
 
+@stage
+def constant(x):
+    return 1.0
+
+
+def test_the_real_pass_compiles_nothing_again_after_a_result_made_of_python_floats(monkeypatch):
+    monkeypatch.setenv("OSUMCS_CACHE", "off")
+
+    def chain():
+        return times(constant(np.ones((1, 3))), 7)
+
+    with computing():
+        look_ahead(chain)
+        monkeypatch.setattr(executables, "_lower", lambda *_: pytest.fail("It was traced again."))
+        assert chain().tolist() == [7]
+
+
 def test_the_garbage_collector_is_left_as_it_was_found():
     before = gc.get_threshold()
     first, second = collecting_seldom(), collecting_seldom()
