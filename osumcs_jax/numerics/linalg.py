@@ -108,7 +108,7 @@ def _inverse_root(matrix: Array, tolerance: float) -> Array:
     index = jnp.arange(size)
 
     # In place: left of the diagonal stands the inverse factor, right of it what remains to be factorised.
-    # Rows are scaled by their pivots only at the end, which halves the operations of a step.
+    # Rows are scaled by their pivots only at the end, which saves each step an operation.
     def eliminate(column: Array | int, work: Array) -> Array:
         row = work[column]
         pivot = jnp.where(jnp.abs(row[column]) > tolerance, jnp.abs(row[column]), jnp.inf)

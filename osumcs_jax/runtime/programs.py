@@ -211,8 +211,11 @@ def one_program(size: int) -> Iterator[None]:
 
 def run_or_note(call: Call, arrays: list[Any]) -> Any:
     """What all replications share is made at once, and only once."""
-    program, apart = _open.get(), call.hints.apart and not call.few_launches
-    joins = program is not None and chunk_size(arrays) == program.size and not apart
-    if program and joins and (step := _step(call, tuple(map(shape_of, arrays)), trace_context())):
+    program = None if call.hints.apart and not call.few_launches else _open.get()
+    if (
+        program is not None
+        and chunk_size(arrays) == program.size
+        and (step := _step(call, tuple(map(shape_of, arrays)), trace_context()))
+    ):
         return program.add(step, arrays)
     return call.run(list(map(_for_a_call, arrays)))
