@@ -192,12 +192,11 @@ def generated(name, key, size):
 @pytest.mark.parametrize(
     ("name", "coef"), [("ordinal", [1, 0, 2, 4]), ("quantile(0.5)", [-3, 1, 0]), ("cox", [1, 0])]
 )
-def test_sweeps_cover_a_generators_truth_and_the_replicator_is_pure(name, coef):
+def test_sweeps_and_the_replicator_cover_a_generators_truth(name, coef):
     scenario = ox.Scenario(name, partial(generated, name), name, coef, pool_size=2000, jit=True)
     summary = ox.sweep(scenario, ["uniform_total", "efficient"], [200], 100, 60).summary()
     uniform, ours = summary.to_dict("records")
     assert ours["failures"] == 0 and ours["mse"] < 0.7 * uniform["mse"]
     assert ours["coverage"] > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 60)
-    # The replicator runs those same stages, so it is enough that they can be traced as one.
-    out = jax.eval_shape(ox.replicator(scenario, "efficient", [200], 100), jax.random.key(0))
-    assert out.coef.shape == out.se.shape == (1, 1, len(coef))
+    out = jax.jit(ox.replicator(scenario, "efficient", [200], 100))(jax.random.key(0))
+    assert (np.abs(out.coef - out.truth) < 4 * out.se).all()

@@ -25,7 +25,9 @@ def keys_of_a_sweep(count):
     return jax.random.wrap_key_data(np.array([key_data(generator(0, each)) for each in range(count)]))
 
 
-@pytest.mark.parametrize("method", [pytest.param("efficient", marks=pytest.mark.slow), MINE])
+@pytest.mark.parametrize(
+    "method", [*(pytest.param(name, marks=pytest.mark.slow) for name in ("osumcs", "efficient")), MINE]
+)
 def test_it_is_the_sweeps_own_replication(method):
     record = ox.sweep(SCENARIO, method, [400], 200, 3, options=DEVICE)[SCENARIO.name]
     with jax.enable_x64(True):

@@ -69,9 +69,9 @@ def test_a_replication_depends_on_the_seed_and_its_index_alone(runs):
 def test_an_overflowing_draw_is_made_again(runs, monkeypatch):
     usual = draws.expected_capacity
     monkeypatch.setattr(draws, "expected_capacity", lambda size: usual(size) // 2)
-    again = ox.sweep(OWN, "efficient", replications=2, **SMALL)["own"]
+    again = ox.sweep(OWN, ["osumcs", "efficient"], replications=2, **SMALL)["own"]
     assert (again.labels > usual(600) // 2).all()
-    np.testing.assert_allclose(again.coef, runs["own"].coef[:2, 3:4], rtol=1e-9)
+    np.testing.assert_allclose(again.coef, runs["own"].coef[:2, 2:4], rtol=1e-9)
 
 
 def test_failed_fits_are_counted_and_never_numbers():
